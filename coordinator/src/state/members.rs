@@ -1,0 +1,89 @@
+//! The node map: which members there are, and what an admin has chosen for each.
+
+use d1sync_proto::NodeId;
+use d1sync_proto::commands::{
+    ChangeMember, Outcome, RefusalKind, RegisterMember, ReportOutage, RequestHarvest,
+};
+use d1sync_proto::state::{Member, Outage};
+
+use super::tables::{FEDERATION, MEMBER_TOKENS, MEMBERS, OUTAGES};
+use super::{Result, Step, counted, done, harvests, leases, refuse};
+
+pub const DEFAULT_MAX_REQUESTS: u32 = 4;
+pub const LARGEST_MAX_REQUESTS: u32 = 1024;
+/// The property of a node document in which a member states its own limit.
+pub const MAX_REQUESTS_PROPERTY: &str = "d1sync_max_requests";
+
+/// How many requests a member may get at once: by the admin's word, else by its own.
+pub fn max_requests(member: &Member) -> u32 {
+    let stated = || member.document.property(MAX_REQUESTS_PROPERTY)?.parse().ok();
+    member.max_requests.or_else(stated).unwrap_or(DEFAULT_MAX_REQUESTS).clamp(1, LARGEST_MAX_REQUESTS)
+}
+
+pub fn not_registered(node: &NodeId) -> String {
+    format!("no member is registered as {node}; `d1sync node list` shows those that are")
+}
+
+pub(super) fn existing(step: &Step, node: &NodeId) -> Result<Member> {
+    match MEMBERS.get(&step.txn, node)? {
+        Some(member) => Ok(member),
+        None => refuse(RefusalKind::NotFound, not_registered(node)),
+    }
+}
+
+/// Adds a member or takes its document anew, and asks for a harvest.
+pub(super) fn register(step: &mut Step, command: &RegisterMember) -> Result<Outcome> {
+    let node = &command.document.identifier;
+    if FEDERATION.get_or_default(&step.txn, ())?.node_id == *node {
+        return refuse(RefusalKind::Invalid, format!("{node} is the coordinators' own node id"));
+    }
+    let known = MEMBERS.get(&step.txn, node)?;
+    let is_new = known.is_none();
+    let known = known.unwrap_or_default();
+    let member = Member {
+        document: command.document.clone(),
+        url: command.url.clone(),
+        speaks_v2: command.speaks_v2,
+        max_requests: command.max_requests.or(known.max_requests),
+        schedule: command.schedule.clone().or(known.schedule),
+        ..known
+    };
+    MEMBERS.put(&mut step.txn, node, &member);
+    if !member.paused {
+        harvests::request(step, &RequestHarvest { node: node.clone(), full: false, refetch: false })?;
+    }
+    step.wake(node);
+    Ok(counted(is_new.into()))
+}
+
+pub(super) fn change(step: &mut Step, command: &ChangeMember) -> Result<Outcome> {
+    let mut member = existing(step, &command.node)?;
+    if command.reset() {
+        (member.max_requests, member.schedule) = (None, None);
+    }
+    member.paused = command.paused.unwrap_or(member.paused);
+    member.max_requests = command.max_requests.or(member.max_requests);
+    member.schedule = command.schedule.clone().or(member.schedule);
+    if let Some(digest) = &command.token_digest {
+        if let Some(old) = member.token_digest.replace(digest.clone()) {
+            MEMBER_TOKENS.delete(&mut step.txn, &old);
+        }
+        MEMBER_TOKENS.put(&mut step.txn, digest, &command.node);
+    }
+    MEMBERS.put(&mut step.txn, &command.node, &member);
+    step.wake(&command.node);
+    Ok(done())
+}
+
+pub(super) fn report_outage(step: &mut Step, command: &ReportOutage) -> Result<Outcome> {
+    let node = leases::check(step, &command.fence)?;
+    match command.reason.clone() {
+        Some(reason) => {
+            let since = OUTAGES.get(&step.txn, node)?.map_or(step.now, |outage| outage.since);
+            OUTAGES.put(&mut step.txn, node, &Outage { since, reason });
+        }
+        None => OUTAGES.delete(&mut step.txn, node),
+    }
+    step.wake(node);
+    Ok(done())
+}

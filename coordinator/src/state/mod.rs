@@ -1,0 +1,167 @@
+//! The replicated state machine.
+//!
+//! Every coordinator applies the same commands in the same order, and so holds the same rows. That
+//! is why nothing here has a clock, a random number, a socket or a setting of its own: the time is
+//! in the command, and whatever a rule reads is in a table.
+//!
+//! A command runs in a transaction of its own. It can be refused, which changes nothing and is an
+//! outcome like any other. Only a failing store, or a command from a newer version, is an error.
+
+pub mod claims;
+pub mod formats;
+pub mod harvests;
+pub mod leases;
+pub mod members;
+pub mod outbox;
+pub mod queue;
+mod receipts;
+mod records;
+pub mod rules;
+pub mod seats;
+pub mod settings;
+pub mod tables;
+
+use std::collections::BTreeSet;
+use std::io;
+
+use d1sync_node::store::Transaction;
+use d1sync_proto::commands::command::Action;
+use d1sync_proto::commands::{Command, Outcome, Refusal, RefusalKind};
+use d1sync_proto::state::{Counters, Settings};
+use d1sync_proto::{NodeId, Timestamp};
+use tables::{COUNTERS, SETTINGS};
+
+/// The newest cluster version whose commands and fields this binary knows.
+pub const VERSION: u32 = 1;
+
+/// What a command leaves for the rest of the coordinator.
+#[derive(Debug, Default)]
+pub struct Effects {
+    pub outcome: Outcome,
+    /// Members that may have something new to do.
+    pub woken: BTreeSet<NodeId>,
+}
+
+/// Applies the command at `index` of the log.
+pub fn apply(store: &mut Transaction, index: u64, command: Command) -> io::Result<Effects> {
+    let Some(action) = &command.action else {
+        return Err(too_old(format_args!("log entry {index} is a command that it does not know")));
+    };
+    if let Some(outcome) = receipts::look_up(store, index, &command)? {
+        return Ok(Effects { outcome, ..Effects::default() });
+    }
+
+    let mut counters = COUNTERS.get_or_default(store, ())?;
+    counters.clock = counters.clock.max(command.time);
+    let mut step = Step {
+        txn: Transaction::new(store),
+        index,
+        now: counters.clock,
+        counters,
+        settings: SETTINGS.get_or_default(store, ())?,
+        woken: BTreeSet::new(),
+    };
+    let effects = match step.run(action) {
+        Ok(outcome) => {
+            COUNTERS.put(&mut step.txn, (), &step.counters);
+            let Step { txn, woken, .. } = step;
+            let writes = txn.into_batch();
+            store.absorb(writes);
+            Effects { outcome, woken }
+        }
+        Err(Error::Refused(refusal)) => Effects { outcome: refused(refusal), ..Effects::default() },
+        Err(Error::Store(error)) => return Err(error),
+    };
+    receipts::keep(store, index, &command, &effects.outcome)?;
+    Ok(effects)
+}
+
+/// The error that stops a coordinator, which must never skip what it cannot understand.
+pub fn too_old(evidence: impl std::fmt::Display) -> io::Error {
+    io::Error::other(format!("this d1sync is too old for its cluster: {evidence}; upgrade it"))
+}
+
+/// One command being applied.
+struct Step<'a> {
+    txn: Transaction<'a>,
+    index: u64,
+    /// The leader's stamp, but never earlier than the one before.
+    now: Timestamp,
+    counters: Counters,
+    settings: Settings,
+    woken: BTreeSet<NodeId>,
+}
+
+impl Step<'_> {
+    fn run(&mut self, action: &Action) -> Result<Outcome> {
+        match action {
+            Action::Found(command) => seats::found(self, command),
+            Action::RaiseVersion(command) => seats::raise_version(self, command.version),
+            Action::Checkpoint(_) => Ok(counted(self.index)),
+            Action::AddSeat(seat) => seats::add(self, seat),
+            Action::RemoveSeat(command) => seats::remove(self, command.number),
+            Action::PlanVoters(command) => Ok(seats::plan(self, command)),
+            Action::ChangeSettings(changes) => settings::change(self, changes),
+            Action::ImportFormats(command) => formats::import(self, &command.formats),
+            Action::RequeueFormats(_) => formats::requeue(self),
+            Action::RegisterMember(command) => members::register(self, command),
+            Action::ChangeMember(command) => members::change(self, command),
+            Action::ReportOutage(command) => members::report_outage(self, command),
+            Action::GrantLeases(command) => leases::grant(self, command),
+            Action::RevokeLeases(command) => leases::revoke(self, command),
+            Action::RequestHarvest(command) => harvests::request(self, command),
+            Action::Enqueue(command) => harvests::enqueue(self, command),
+            Action::MarkUnlisted(command) => harvests::mark_unlisted(self, command),
+            Action::FinishHarvest(command) => harvests::finish(self, command),
+            Action::Push(command) => queue::push(self, command),
+            Action::RetryPid(command) => queue::retry_pid(self, &command.pid),
+            Action::RetryMember(command) => queue::retry_member(self, command),
+            Action::Repair(command) => queue::repair(self, &command.pid),
+            Action::Claim(command) => claims::claim(self, command),
+            Action::Commit(command) => claims::commit(self, command),
+            Action::MoveAuthority(command) => records::move_authority(self, command),
+            Action::SettleNotices(command) => outbox::settle(self, command),
+        }
+    }
+
+    fn next_ticket(&mut self) -> u64 {
+        self.counters.last_ticket += 1;
+        self.counters.last_ticket
+    }
+
+    fn wake(&mut self, node: &NodeId) {
+        self.woken.insert(node.clone());
+    }
+}
+
+enum Error {
+    Refused(Refusal),
+    Store(io::Error),
+}
+
+type Result<T> = std::result::Result<T, Error>;
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+fn refuse<T>(kind: RefusalKind, reason: impl Into<String>) -> Result<T> {
+    Err(Error::Refused(Refusal { kind: kind.into(), reason: reason.into() }))
+}
+
+fn refused(refusal: Refusal) -> Outcome {
+    Outcome { refusal: Some(refusal), ..Outcome::default() }
+}
+
+fn done() -> Outcome {
+    Outcome::default()
+}
+
+fn counted(number: u64) -> Outcome {
+    Outcome { number: Some(number), ..Outcome::default() }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,134 @@
+//! Writing to the catalog. [`open_version`] is the only way in, so that every change closes one
+//! version, opens the next, and has exactly one event.
+
+use std::io;
+
+use d1sync_node::catalog;
+use d1sync_proto::NodeId;
+use d1sync_proto::commands::{MoveAuthority, Outcome, RefusalKind};
+use d1sync_proto::dataone::SystemMetadata;
+use d1sync_proto::state::{BlobUse, Event, EventKind, Record};
+
+use super::queue::{self, Priority};
+use super::rules::{self, Change, links};
+use super::tables::{BLOB_USES, EVENTS, HISTORY, MEMBERS, RECORDS, TALLIES};
+use super::{Result, Step, done, formats, members, outbox, refuse};
+
+/// Makes `record` current. `from` is the member whose word led to it.
+pub(super) fn open_version(
+    step: &mut Step,
+    change: Change,
+    mut record: Record,
+    from: &NodeId,
+) -> io::Result<()> {
+    let pid = record.meta.identifier.clone();
+    let replaced = RECORDS.get(&step.txn, &pid)?;
+    let before = replaced.as_ref().map(|replaced| &replaced.meta);
+
+    step.counters.last_event += 1;
+    (record.seq, record.date_on) = (step.counters.last_event, step.now);
+    record.meta.serial_version = Some(before.map_or(0, SystemMetadata::serial_version) + 1);
+    match &replaced {
+        Some(replaced) => {
+            let closed = Record { date_off: Some(step.now), ..replaced.clone() };
+            HISTORY.put(&mut step.txn, (&pid, closed.seq), &closed);
+        }
+        None => step.counters.objects += 1,
+    }
+    catalog::put(&mut step.txn, &record, replaced.as_ref());
+    links::index(&mut step.txn, &record.meta, before);
+    formats::flag(step, from, &record.meta)?;
+
+    let had_blob = replaced.as_ref().and_then(|replaced| replaced.blob.as_ref());
+    let new_blob = record.blob.clone().filter(|blob| Some(blob) != had_blob);
+    if let Some(blob) = &new_blob {
+        BLOB_USES.put(&mut step.txn, (blob, &pid), &BlobUse { blob: blob.clone(), pid: pid.clone() });
+    }
+    let event = Event {
+        seq: record.seq,
+        kind: kind_of_event(change, &record.meta, before).into(),
+        pid,
+        node: from.clone(),
+        time: step.now,
+        serial_version: record.meta.serial_version(),
+        format_id: record.meta.format_id.clone(),
+        series_id: record.meta.series_id.clone(),
+        blob: new_blob,
+    };
+    EVENTS.put(&mut step.txn, event.seq, &event);
+
+    recount_holders(step, &record.meta, before)?;
+    tell_other_holders(step, &record.meta, from)?;
+    queue_other_ends(step, &record.meta, before)
+}
+
+fn kind_of_event(change: Change, meta: &SystemMetadata, before: Option<&SystemMetadata>) -> EventKind {
+    let was_archived = before.is_some_and(SystemMetadata::archived);
+    match change {
+        Change::New => EventKind::Created,
+        Change::ReplicaFound => EventKind::Replicated,
+        Change::Updated if meta.archived() && !was_archived => EventKind::Archived,
+        Change::Updated => EventKind::Updated,
+    }
+}
+
+fn recount_holders(step: &mut Step, meta: &SystemMetadata, before: Option<&SystemMetadata>) -> io::Result<()> {
+    for node in before.into_iter().flat_map(SystemMetadata::holders) {
+        TALLIES.update(&mut step.txn, node, |tally| tally.synced -= 1)?;
+    }
+    for node in meta.holders() {
+        TALLIES.update(&mut step.txn, node, |tally| tally.synced += 1)?;
+    }
+    Ok(())
+}
+
+/// A holder whose copy has been invalidated hears of it too.
+fn tell_other_holders(step: &mut Step, meta: &SystemMetadata, from: &NodeId) -> io::Result<()> {
+    for replica in &meta.replicas {
+        if replica.node != *from && MEMBERS.get(&step.txn, &replica.node)?.is_some() {
+            outbox::system_metadata_changed(step, &replica.node, meta)?;
+        }
+    }
+    Ok(())
+}
+
+/// Some members link a new revision without redating the old one, so no listing would show that.
+fn queue_other_ends(step: &mut Step, meta: &SystemMetadata, before: Option<&SystemMetadata>) -> io::Result<()> {
+    type Link = fn(&SystemMetadata) -> Option<&d1sync_proto::Pid>;
+    let older: Link = |meta| meta.obsoletes.as_ref();
+    let newer: Link = |meta| meta.obsoleted_by.as_ref();
+    for (link, link_back) in [(older, newer), (newer, older)] {
+        if let Some(pid) = link(meta).filter(|&pid| before.and_then(link) != Some(pid))
+            && let Some(other) = RECORDS.get(&step.txn, pid)?
+            && link_back(&other.meta).is_none()
+            && !other.provisional
+        {
+            queue::offer(step, &other.source, pid, Priority::Harvested)?;
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn move_authority(step: &mut Step, command: &MoveAuthority) -> Result<Outcome> {
+    let MoveAuthority { pid, to } = command;
+    members::existing(step, to)?;
+    let Some(mut record) = RECORDS.get(&step.txn, pid)? else {
+        return refuse(RefusalKind::NotFound, format!("the catalog has no object {pid}"));
+    };
+    if !record.meta.holders().any(|holder| holder == to) {
+        return refuse(RefusalKind::Invalid, format!("{to} holds no good copy of {pid}"));
+    }
+    let former = record.meta.authoritative_member_node.replace(to.clone());
+    if former.as_ref() == Some(to) {
+        return Ok(done());
+    }
+    record.former_authorities.extend(former.filter(|node| !record.former_authorities.contains(node)));
+    (record.source, record.provisional) = (to.clone(), false);
+    rules::sort_replicas(&mut record.meta);
+
+    let meta = SystemMetadata { serial_version: Some(record.meta.serial_version() + 1), ..record.meta.clone() };
+    open_version(step, Change::Updated, record, to)?;
+    // Unlike a member whose own word made the change, this one does not know of it yet.
+    outbox::system_metadata_changed(step, to, &meta)?;
+    Ok(done())
+}

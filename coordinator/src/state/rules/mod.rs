@@ -1,0 +1,250 @@
+//! What a record fetched from a member means for the catalog.
+//!
+//! [`judge`] only reads. A worker calls it to learn what else it has to fetch, and the state
+//! machine calls it again on apply, against the state at that point: that verdict is the one that
+//! counts.
+
+mod changes;
+pub(super) mod links;
+mod series;
+
+use std::io::Result;
+
+use d1sync_node::catalog;
+use d1sync_node::store::Read;
+use d1sync_proto::commands::Delivery;
+use d1sync_proto::dataone::{Replica, ReplicationStatus, SystemMetadata};
+use d1sync_proto::state::{Cause, Failure, Member, Record};
+use d1sync_proto::{NodeId, Pid, Timestamp};
+
+use super::tables::{FEDERATION, FORMATS, RECORDS, SETTINGS};
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    /// The delivery lacks something without which there can be no verdict.
+    Needs(Need),
+    Unchanged,
+    /// This record is to become current.
+    Accepted(Change, Box<Record>),
+    Rejected(Failure),
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Need {
+    Bytes,
+    /// The member's checksum in this algorithm.
+    Checksum(String),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    New,
+    Updated,
+    ReplicaFound,
+}
+
+pub fn judge(
+    store: &dyn Read,
+    source: &Member,
+    pid: &Pid,
+    delivery: &Delivery,
+    now: Timestamp,
+) -> Result<Verdict> {
+    let case = Case { store, source: &source.document.identifier, delivery, now };
+    match case.decide(pid, source.speaks_v2) {
+        Ok(verdict) | Err(Stop::Verdict(verdict)) => Ok(verdict),
+        Err(Stop::Store(error)) => Err(error),
+    }
+}
+
+/// Lets a check end the case early with `?`.
+enum Stop {
+    Verdict(Verdict),
+    Store(std::io::Error),
+}
+
+type Checked<T = ()> = std::result::Result<T, Stop>;
+
+impl From<std::io::Error> for Stop {
+    fn from(error: std::io::Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+fn reject<T>(cause: Cause, reason: String) -> Checked<T> {
+    Err(Stop::Verdict(Verdict::Rejected(Failure { cause: cause.into(), reason })))
+}
+
+struct Case<'a> {
+    store: &'a dyn Read,
+    source: &'a NodeId,
+    delivery: &'a Delivery,
+    now: Timestamp,
+}
+
+impl Case<'_> {
+    fn decide(&self, pid: &Pid, speaks_v2: bool) -> Checked<Verdict> {
+        let (source, fetched) = (self.source, &self.delivery.meta);
+        if fetched.identifier != *pid {
+            let other = &fetched.identifier;
+            let reason = format!("{source} was asked for {pid}, but sent the record of {other}");
+            return reject(Cause::WrongIdentifier, reason);
+        }
+
+        let known = RECORDS.get(self.store, pid)?;
+        let (change, mut record) = match &known {
+            None => (Change::New, self.first_record()?),
+            Some(known) if known.provisional && self.is_authority(&known.meta) && self.is_authority(fetched) => {
+                (Change::Updated, self.replacement(known)?)
+            }
+            Some(known) if !known.provisional && self.is_authority(&known.meta) => {
+                (Change::Updated, self.update(known, speaks_v2)?)
+            }
+            Some(known) => {
+                self.check_same_object(known)?;
+                (Change::ReplicaFound, known.clone())
+            }
+        };
+        let before = known.as_ref().map(|known| &known.meta);
+        series::check(self.store, source, &record.meta, before)?;
+        links::check(self.store, &record.meta, before)?;
+        self.attach_bytes(&mut record, before)?;
+        self.note_copy(&mut record.meta, source);
+        sort_replicas(&mut record.meta);
+
+        Ok(if known.as_ref() == Some(&record) {
+            Verdict::Unchanged
+        } else {
+            Verdict::Accepted(change, Box::new(record))
+        })
+    }
+
+    fn is_authority(&self, meta: &SystemMetadata) -> bool {
+        meta.authoritative_member_node.as_ref() == Some(self.source)
+    }
+
+    fn first_record(&self) -> Checked<Record> {
+        let fetched = &self.delivery.meta;
+        self.check_required_fields()?;
+        if catalog::is_series(self.store, &fetched.identifier)? {
+            let reason = format!("IdentifierNotUnique: {} is a series id", fetched.identifier);
+            return reject(Cause::IdentifierNotUnique, reason);
+        }
+        Ok(Record {
+            meta: SystemMetadata { replicas: Vec::new(), ..fetched.clone() },
+            source: self.source.clone(),
+            provisional: !self.is_authority(fetched),
+            ..Record::default()
+        })
+    }
+
+    /// The authoritative member's record, in the place of one that came from a mere holder.
+    fn replacement(&self, provisional: &Record) -> Checked<Record> {
+        let mut record = self.first_record()?;
+        record.meta.replicas.clone_from(&provisional.meta.replicas);
+        if self.has_checksum_of(provisional)? {
+            record.blob.clone_from(&provisional.blob);
+        } else {
+            let coordinator = FEDERATION.get_or_default(self.store, ())?.node_id;
+            record.meta.replicas.retain(|replica| replica.node != coordinator);
+            for replica in &mut record.meta.replicas {
+                replica.set_status(ReplicationStatus::Invalidated);
+            }
+        }
+        Ok(record)
+    }
+
+    fn update(&self, known: &Record, speaks_v2: bool) -> Checked<Record> {
+        self.check_same_object(known)?;
+        let meta = if speaks_v2 {
+            self.check_required_fields()?;
+            changes::from_v2(known, &self.delivery.meta)
+        } else {
+            changes::from_v1(&known.meta, &self.delivery.meta)
+        };
+        match meta {
+            Ok(meta) => Ok(Record { meta, ..known.clone() }),
+            Err(illegal) => {
+                let (source, pid) = (self.source, &known.meta.identifier);
+                let reason = format!("{source} made an illegal change to {pid}: {}", illegal.join("; "));
+                reject(Cause::IllegalChange, reason)
+            }
+        }
+    }
+
+    fn check_required_fields(&self) -> Checked {
+        let fetched = &self.delivery.meta;
+        let fields = [
+            ("submitter", fetched.submitter.is_none()),
+            ("dateUploaded", fetched.date_uploaded.is_none()),
+            ("dateSysMetadataModified", fetched.date_modified.is_none()),
+            ("originMemberNode", fetched.origin_member_node.is_none()),
+            ("authoritativeMemberNode", fetched.authoritative_member_node.is_none()),
+        ];
+        let missing: Vec<_> = fields.iter().filter(|field| field.1).map(|field| field.0).collect();
+        if missing.is_empty() {
+            return Ok(());
+        }
+        let (source, pid, missing) = (self.source, &fetched.identifier, missing.join(", "));
+        reject(Cause::InvalidRecord, format!("the record of {pid} on {source} is missing {missing}"))
+    }
+
+    /// False also if the member cannot give a checksum in our algorithm.
+    fn has_checksum_of(&self, known: &Record) -> Checked<bool> {
+        let (ours, theirs) = (&known.meta.checksum, &self.delivery.meta.checksum);
+        match &self.delivery.comparable_checksum {
+            _ if ours.has_algorithm_of(theirs) => Ok(ours.matches(theirs)),
+            Some(comparable) => Ok(ours.matches(comparable)),
+            None => Err(Stop::Verdict(Verdict::Needs(Need::Checksum(ours.algorithm.clone())))),
+        }
+    }
+
+    fn check_same_object(&self, known: &Record) -> Checked {
+        if self.has_checksum_of(known)? {
+            return Ok(());
+        }
+        let (source, pid, ours) = (self.source, &known.meta.identifier, &known.meta.checksum);
+        let theirs = self.delivery.comparable_checksum.as_ref().unwrap_or(&self.delivery.meta.checksum);
+        let finding =
+            if ours.has_algorithm_of(theirs) { "other bytes" } else { "bytes that cannot be compared" };
+        let reason = format!(
+            "IdentifierNotUnique: {source} has {finding} under {pid}: its checksum is {theirs}, \
+             and the catalog's, from {}, is {ours}",
+            known.source
+        );
+        reject(Cause::IdentifierNotUnique, reason)
+    }
+
+    /// Science metadata and resource maps come with their bytes. An unknown format counts as DATA.
+    fn attach_bytes(&self, record: &mut Record, before: Option<&SystemMetadata>) -> Checked {
+        let (pid, id) = (&record.meta.identifier, &record.meta.format_id);
+        let format = FORMATS.get(self.store, id)?;
+        if format.is_none()
+            && before.is_none_or(|before| before.format_id != *id)
+            && SETTINGS.get_or_default(self.store, ())?.refuse_unknown_formats()
+        {
+            return reject(Cause::UnknownFormat, format!("{pid} has the unknown formatId {id}"));
+        }
+        if record.blob.is_none() && format.is_some_and(|format| format.is_stored()) {
+            let blob = self.delivery.blob.clone().ok_or(Stop::Verdict(Verdict::Needs(Need::Bytes)))?;
+            record.blob = Some(blob);
+            self.note_copy(&mut record.meta, &FEDERATION.get_or_default(self.store, ())?.node_id);
+        }
+        Ok(())
+    }
+
+    fn note_copy(&self, meta: &mut SystemMetadata, node: &NodeId) {
+        if !meta.holders().any(|holder| holder == node) {
+            meta.replicas.retain(|replica| replica.node != *node);
+            let status = ReplicationStatus::Completed.into();
+            meta.replicas.push(Replica { node: node.clone(), status, verified: self.now });
+        }
+    }
+}
+
+/// The authoritative member first, since readers try the first, and then by name, so that the
+/// list does not depend on the order in which the copies were found.
+pub(super) fn sort_replicas(meta: &mut SystemMetadata) {
+    let authority = meta.authoritative_member_node.as_ref();
+    meta.replicas.sort_by_key(|replica| (Some(&replica.node) != authority, replica.node.clone()));
+}

@@ -1,0 +1,46 @@
+//! Who may add a revision to a series. Whoever does can become its head, so a stranger may not.
+
+use d1sync_node::catalog;
+use d1sync_node::store::Read;
+use d1sync_proto::dataone::{Permission, SystemMetadata};
+use d1sync_proto::state::Cause;
+use d1sync_proto::{NodeId, Subject, excerpt};
+
+use super::{Checked, reject};
+use crate::state::tables::RECORDS;
+
+pub(super) fn check(
+    store: &dyn Read,
+    source: &NodeId,
+    meta: &SystemMetadata,
+    before: Option<&SystemMetadata>,
+) -> Checked {
+    let is_new = |series: &_| before.is_none_or(|before| before.series_id.as_ref() != Some(series));
+    let Some(series) = meta.series_id.as_ref().filter(|series| is_new(series)) else {
+        return Ok(());
+    };
+    let pid = &meta.identifier;
+    if series == pid || RECORDS.get(store, series)?.is_some() {
+        let reason = format!("the seriesId of {pid}, {series}, is the identifier of an object");
+        return reject(Cause::SeriesTaken, reason);
+    }
+    let Some(head) = catalog::head_of_series(store, series)?.map(|record| record.meta) else {
+        return Ok(());
+    };
+
+    let may_change = |subject: &Subject| head.grants(subject, Permission::ChangePermission);
+    let everyone = [Subject::public(), Subject::authenticated()];
+    if head.authoritative_member_node.as_ref() == Some(source)
+        || head.submitter == meta.submitter
+        || meta.submitter.iter().chain([&meta.rights_holder]).chain(&everyone).any(may_change)
+    {
+        return Ok(());
+    }
+    // Only what this member sent is named: the head may be private.
+    let reason = format!(
+        "the seriesId of {pid}, {series}, belongs to others: {source} is not authoritative for \
+         its head, and neither the submitter nor {} may change that",
+        excerpt(meta.rights_holder.as_str(), 100)
+    );
+    reject(Cause::SeriesTaken, reason)
+}

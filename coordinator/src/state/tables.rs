@@ -1,0 +1,112 @@
+//! Every table, with its key. The letters and the keys are part of the disk format.
+
+pub use d1sync_node::catalog::{BY_DATE, RECORDS, SERIES};
+use d1sync_node::store::Table;
+use d1sync_proto::cluster::Position;
+use d1sync_proto::commands::Outcome;
+use d1sync_proto::dataone::ObjectFormat;
+use d1sync_proto::state::*;
+use d1sync_proto::{FormatId, Pid};
+
+/// One row: the last entry applied, and the membership as of then.
+pub const POSITION: Table<Position> = Table::new(b'A');
+/// One row.
+pub const FEDERATION: Table<Federation> = Table::new(b'F');
+/// One row.
+pub const COUNTERS: Table<Counters> = Table::new(b'C');
+/// One row.
+pub const SETTINGS: Table<Settings> = Table::new(b'G');
+/// One row, while the voters are about to change.
+pub const PLAN: Table<Plan> = Table::new(b'P');
+/// By number.
+pub const SEATS: Table<Seat> = Table::new(b'S');
+/// By Raft id: nodes that have left the cluster, and may never come back.
+pub const RETIRED: Table<Nothing> = Table::new(b'X');
+/// By a command's base index and nonce.
+pub const RECEIPTS: Table<Outcome> = Table::new(b'R');
+
+/// By format.
+pub const FORMATS: Table<ObjectFormat> = Table::new(b'f');
+/// By format and PID: objects that were fetched before their format was registered.
+pub const AWAITING_FORMAT: Table<AwaitedFormat> = Table::new(b'w');
+/// By format: newly registered ones whose objects are still to be queued.
+pub const NEW_FORMATS: Table<FormatId> = Table::new(b'n');
+
+/// By node.
+pub const MEMBERS: Table<Member> = Table::new(b'M');
+/// By the digest of a member's secret.
+pub const MEMBER_TOKENS: Table<d1sync_proto::NodeId> = Table::new(b'K');
+/// By node.
+pub const LEASES: Table<Lease> = Table::new(b'L');
+/// By node, while it is down.
+pub const OUTAGES: Table<Outage> = Table::new(b'O');
+/// By node.
+pub const TALLIES: Table<Tally> = Table::new(b'T');
+/// By node.
+pub const HARVESTS: Table<Harvests> = Table::new(b'H');
+
+/// By node and PID.
+pub const SIGHTINGS: Table<Sighting> = Table::new(b'g');
+/// By node and PID.
+pub const TASKS: Table<Task> = Table::new(b't');
+/// By node, stage, time and ticket: one row for each task.
+pub const QUEUE: Table<Pid> = Table::new(b'q');
+/// By PID.
+pub const LOCKS: Table<Lock> = Table::new(b'l');
+
+/// By PID and event: the versions that are no longer current.
+pub const HISTORY: Table<Record> = Table::new(b'h');
+/// By PID, direction, the other PID, and which of the two states the link.
+pub const LINKS: Table<Link> = Table::new(b'k');
+/// By blob and PID, for every version that has bytes.
+pub const BLOB_USES: Table<BlobUse> = Table::new(b'b');
+/// By sequence number.
+pub const EVENTS: Table<Event> = Table::new(b'e');
+
+/// By node, time due and ticket.
+pub const OUTBOX: Table<Notice> = Table::new(b'o');
+/// By node, PID and kind of call: where that notice is in the outbox.
+pub const NOTICE_PLACES: Table<NoticePlace> = Table::new(b'p');
+
+/// Each table's letter and name, for `verify`.
+pub const NAMES: [(u8, &str); 30] = [
+    (POSITION.letter(), "position"),
+    (FEDERATION.letter(), "federation"),
+    (COUNTERS.letter(), "counters"),
+    (SETTINGS.letter(), "settings"),
+    (PLAN.letter(), "plan"),
+    (SEATS.letter(), "seats"),
+    (RETIRED.letter(), "retired nodes"),
+    (RECEIPTS.letter(), "receipts"),
+    (FORMATS.letter(), "formats"),
+    (AWAITING_FORMAT.letter(), "objects awaiting a format"),
+    (NEW_FORMATS.letter(), "new formats"),
+    (MEMBERS.letter(), "members"),
+    (MEMBER_TOKENS.letter(), "member tokens"),
+    (LEASES.letter(), "leases"),
+    (OUTAGES.letter(), "outages"),
+    (TALLIES.letter(), "tallies"),
+    (HARVESTS.letter(), "harvests"),
+    (SIGHTINGS.letter(), "sightings"),
+    (TASKS.letter(), "tasks"),
+    (QUEUE.letter(), "queue"),
+    (LOCKS.letter(), "locks"),
+    (RECORDS.letter(), "records"),
+    (BY_DATE.letter(), "index by date"),
+    (SERIES.letter(), "series"),
+    (HISTORY.letter(), "history"),
+    (LINKS.letter(), "version links"),
+    (BLOB_USES.letter(), "blob uses"),
+    (EVENTS.letter(), "events"),
+    (OUTBOX.letter(), "outbox"),
+    (NOTICE_PLACES.letter(), "outbox index"),
+];
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_two_tables_share_a_letter() {
+        let letters = std::collections::BTreeSet::from(super::NAMES.map(|(letter, _)| letter));
+        assert_eq!(letters.len(), super::NAMES.len());
+    }
+}

@@ -1,0 +1,144 @@
+//! The flags that every server has. `layers` gives each flag its variable and its key in a file.
+
+mod layers;
+
+use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use d1sync_proto::{Pid, XmlLimits};
+use ipnet::IpNet;
+pub use layers::parse;
+
+use crate::access::Secret;
+use crate::client::BaseUrl;
+
+#[derive(Debug, Clone, clap::Args)]
+pub struct ServerConfig {
+    /// Where this server keeps its data; made if it does not exist
+    #[arg(long, value_name = "DIR")]
+    pub data_dir: PathBuf,
+
+    /// The address to serve on; with port 0, a free port is chosen
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    pub listen: String,
+
+    /// The base URL by which others reach this server [default: from --listen]
+    #[arg(long, value_name = "URL")]
+    pub public_url: Option<BaseUrl>,
+
+    /// An address or network of proxies that end TLS; needed to listen off loopback
+    #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
+    pub trusted_proxy: Vec<IpNet>,
+
+    /// The admin secret [default: made at first start, in DIR/admin-token]
+    #[arg(long, value_name = "SECRET")]
+    pub admin_token: Option<Secret>,
+
+    #[command(flatten, next_help_heading = "Limits")]
+    pub limits: Limits,
+}
+
+impl ServerConfig {
+    /// Opens `--listen`, which speaks plain HTTP and so stays on loopback or behind a proxy.
+    pub fn bind(&self) -> anyhow::Result<TcpListener> {
+        let listener = bind(&self.listen)?;
+        ensure!(
+            listener.local_addr()?.ip().is_loopback() || !self.trusted_proxy.is_empty(),
+            "cannot listen on {}: plain HTTP is for loopback only, unless --trusted-proxy names \
+             the proxy that ends TLS",
+            self.listen
+        );
+        Ok(listener)
+    }
+
+    /// `--public-url`, or else `path` on the address that was bound.
+    pub fn base_url(&self, bound: SocketAddr, path: &str) -> String {
+        self.public_url.as_ref().map_or_else(|| format!("http://{bound}{path}"), BaseUrl::to_string)
+    }
+}
+
+pub fn bind(address: &str) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))
+}
+
+/// What outside input may cost us.
+#[derive(Debug, Clone, Copy, clap::Args)]
+pub struct Limits {
+    /// The longest identifier, in characters
+    #[arg(long, value_name = "N", default_value_t = Pid::MAX_CHARS as u64)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=Pid::MAX_CHARS as u64))]
+    pub max_identifier_chars: u64,
+
+    /// The largest system metadata or node document, at most 16MiB
+    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = document_size)]
+    pub max_document_size: u64,
+
+    /// The largest page of a listing
+    #[arg(long, value_name = "SIZE", default_value = "256MiB", value_parser = size)]
+    pub max_listing_size: u64,
+
+    /// The largest object to store
+    #[arg(long, value_name = "SIZE", default_value = "1GiB", value_parser = size)]
+    pub max_object_size: u64,
+
+    /// The deepest nesting of XML elements
+    #[arg(long, value_name = "N", default_value_t = 256)]
+    #[arg(value_parser = clap::value_parser!(u16).range(8..=1024))]
+    pub max_xml_depth: u16,
+
+    /// The time that a peer gets for a transfer, plus a second for each 64 KiB that it sends
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
+    pub request_timeout: Duration,
+}
+
+impl Limits {
+    pub fn xml(&self) -> XmlLimits {
+        XmlLimits { max_depth: self.max_xml_depth.into(), max_bytes: self.max_document_size }
+    }
+
+    /// The time allowed so far for a transfer. It grows with the bytes, so that a large object has
+    /// time enough, and a peer that drips bytes runs out of it.
+    pub fn time_for(&self, bytes_so_far: u64) -> Duration {
+        self.request_timeout + Duration::from_secs(bytes_so_far / (64 << 10))
+    }
+
+    /// Checks an identifier against the schema's rules and our own limit.
+    pub fn identifier(&self, text: &str) -> Result<Pid, String> {
+        let pid: Pid = text.parse().map_err(|error| format!("{error}"))?;
+        let (length, limit) = (text.chars().count() as u64, self.max_identifier_chars);
+        if length > limit {
+            return Err(format!(
+                "the identifier has {length} characters, and the limit is {limit}"
+            ));
+        }
+        Ok(pid)
+    }
+}
+
+/// Reads a size like `4MiB` or `1000`.
+pub fn size(text: &str) -> Result<u64, String> {
+    match text.parse::<bytesize::ByteSize>() {
+        Ok(size) if size.as_u64() > 0 => Ok(size.as_u64()),
+        _ => Err("expected a size above zero, like 4MiB".to_owned()),
+    }
+}
+
+/// A record has to fit in a Raft entry, with room to spare.
+fn document_size(text: &str) -> Result<u64, String> {
+    Some(size(text)?).filter(|&bytes| bytes <= 16 << 20).ok_or("the most is 16MiB".to_owned())
+}
+
+/// Reads a time like `30s` or `1h 30m`.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    const TEN_YEARS: Duration = Duration::from_hours(10 * 366 * 24);
+    let duration = humantime::parse_duration(text).ok().filter(|&duration| duration <= TEN_YEARS);
+    duration
+        .ok_or("expected a time with its unit, like 500ms, 30s or 7d, of ten years at most".into())
+}
+
+fn network(text: &str) -> Result<IpNet, String> {
+    let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+    parsed.map_err(|_| "expected an address or a network, like 10.0.0.0/8".to_owned())
+}

@@ -1,0 +1,154 @@
+//! Bytes that have arrived but have no place yet: in memory while small, else in a scratch file
+//! that goes when they do.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Cursor, Read, Result, Write};
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use d1sync_proto::BlobId;
+use d1sync_proto::dataone::{Algorithm, Checksum};
+use sha2::{Digest, Sha256};
+use tempfile::{NamedTempFile, TempPath};
+
+use crate::blocking;
+
+const BUFFER_BYTES: usize = 128 << 10;
+
+pub struct SpoolWriter {
+    scratch: PathBuf,
+    buffer: Vec<u8>,
+    file: Option<NamedTempFile>,
+    size: u64,
+}
+
+impl SpoolWriter {
+    pub fn new(scratch: &Path) -> Self {
+        Self { scratch: scratch.to_owned(), buffer: Vec::new(), file: None, size: 0 }
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub async fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        self.buffer.extend_from_slice(bytes);
+        self.size += bytes.len() as u64;
+        if self.buffer.len() > BUFFER_BYTES { self.spill().await } else { Ok(()) }
+    }
+
+    pub async fn finish(mut self) -> Result<Spool> {
+        if self.file.is_some() {
+            self.spill().await?;
+        }
+        let place = match self.file {
+            Some(file) => Place::File(file.into_temp_path()),
+            None => Place::Memory(self.buffer.into()),
+        };
+        Ok(Spool { place, size: self.size })
+    }
+
+    async fn spill(&mut self) -> Result<()> {
+        let (file, scratch) = (self.file.take(), self.scratch.clone());
+        let buffer = std::mem::take(&mut self.buffer);
+        let written = blocking(move || {
+            let mut file = file.map_or_else(|| NamedTempFile::new_in(scratch), Ok)?;
+            file.as_file_mut().write_all(&buffer).map(|()| file)
+        });
+        self.file = Some(written.await?);
+        Ok(())
+    }
+}
+
+pub struct Spool {
+    place: Place,
+    size: u64,
+}
+
+enum Place {
+    Memory(Bytes),
+    File(TempPath),
+}
+
+impl Spool {
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// The reader stays good after the spool is gone.
+    pub fn reader(&self) -> Result<Box<dyn Read + Send>> {
+        Ok(match &self.place {
+            Place::Memory(bytes) => Box::new(Cursor::new(bytes.clone())),
+            Place::File(path) => Box::new(File::open(path)?),
+        })
+    }
+
+    pub fn checksum(&self, algorithm: Algorithm) -> Result<Checksum> {
+        checksum_of(self.reader()?, algorithm)
+    }
+
+    pub fn into_blob(self) -> Result<Blob> {
+        Ok(Blob { id: blob_id_of(self.reader()?)?, spool: self })
+    }
+}
+
+/// A spool and its name in a blob store.
+pub struct Blob {
+    id: BlobId,
+    spool: Spool,
+}
+
+impl Blob {
+    pub fn id(&self) -> &BlobId {
+        &self.id
+    }
+
+    pub fn size(&self) -> u64 {
+        self.spool.size
+    }
+
+    /// A synced file that needs only its name.
+    pub(super) fn into_synced_file(self, scratch: &Path) -> Result<(BlobId, TempPath)> {
+        let path = match self.spool.place {
+            Place::File(path) => path,
+            Place::Memory(bytes) => {
+                let mut file = NamedTempFile::new_in(scratch)?;
+                file.as_file_mut().write_all(&bytes)?;
+                file.into_temp_path()
+            }
+        };
+        File::open(&path)?.sync_data()?;
+        Ok((self.id, path))
+    }
+}
+
+pub(super) fn checksum_of(bytes: impl Read, algorithm: Algorithm) -> Result<Checksum> {
+    let mut hasher = algorithm.hasher();
+    for_each_chunk(bytes, |chunk| hasher.update(chunk))?;
+    Ok(hasher.finish())
+}
+
+pub(super) fn blob_id_of(bytes: impl Read) -> Result<BlobId> {
+    let mut hasher = Sha256::new();
+    for_each_chunk(bytes, |chunk| hasher.update(chunk))?;
+    Ok(<[u8; 32]>::from(hasher.finalize()).into())
+}
+
+fn for_each_chunk(bytes: impl Read, mut take: impl FnMut(&[u8])) -> Result<()> {
+    let mut reader = BufReader::with_capacity(32 << 10, bytes);
+    loop {
+        let chunk = reader.fill_buf()?;
+        if chunk.is_empty() {
+            return Ok(());
+        }
+        let length = chunk.len();
+        take(chunk);
+        reader.consume(length);
+    }
+}
+
+impl From<Vec<u8>> for Spool {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { size: bytes.len() as u64, place: Place::Memory(bytes.into()) }
+    }
+}

@@ -1,0 +1,135 @@
+//! The body of a POST: `multipart/form-data` as clients send it, `multipart/mixed` as the
+//! specification has it, or URL-encoded as `curl -d` sends it. Parts may come in any order.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use axum::extract::Request;
+use axum::http::header::CONTENT_TYPE;
+use d1sync_proto::dataone::ExceptionKind;
+use multer::{Constraints, Multipart, SizeLimit};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::{ApiError, ApiResult, Parameters};
+use crate::config::Limits;
+use crate::disk::{Spool, SpoolWriter};
+
+const MAX_PARTS: usize = 16;
+
+#[derive(Default)]
+pub struct Form {
+    fields: HashMap<String, Vec<u8>>,
+    object: Option<Spool>,
+}
+
+impl Form {
+    /// With a `scratch` directory, the part named `object` is spooled rather than held in memory.
+    pub async fn read(request: Request, limits: Limits, scratch: Option<&Path>) -> ApiResult<Self> {
+        let kind = request.headers().get(CONTENT_TYPE).and_then(|kind| kind.to_str().ok());
+        let kind = kind.unwrap_or_default().replacen("multipart/mixed", "multipart/form-data", 1);
+        if kind.starts_with("application/x-www-form-urlencoded") {
+            return Self::read_url_encoded(request, limits).await;
+        }
+        let boundary = multer::parse_boundary(&kind)
+            .map_err(|_| ApiError::invalid_request("the body must be multipart/form-data"))?;
+
+        let object_size = if scratch.is_some() { limits.max_object_size } else { 0 };
+        let sizes = SizeLimit::new()
+            .per_field(limits.max_document_size)
+            .for_field("object", object_size)
+            .whole_stream(object_size.saturating_add(2 * limits.max_document_size));
+        let body = request.into_body().into_data_stream();
+        let parts =
+            Multipart::with_constraints(body, boundary, Constraints::new().size_limit(sizes));
+        Self::read_parts(parts, limits, scratch).await
+    }
+
+    async fn read_parts(
+        mut parts: Multipart<'_>,
+        limits: Limits,
+        scratch: Option<&Path>,
+    ) -> ApiResult<Self> {
+        let (mut form, started, mut received) = (Self::default(), Instant::now(), 0);
+        for _ in 0..MAX_PARTS {
+            let deadline = |received| started + limits.time_for(received);
+            let Some(mut part) = in_time(deadline(received), parts.next_field()).await? else {
+                return Ok(form);
+            };
+            let name = part.name().unwrap_or_default().to_owned();
+            let is_repeated = match scratch.filter(|_| name == "object") {
+                Some(scratch) => {
+                    let mut spool = SpoolWriter::new(scratch);
+                    while let Some(chunk) = in_time(deadline(received), part.chunk()).await? {
+                        received += chunk.len() as u64;
+                        spool.write(&chunk).await?;
+                    }
+                    form.object.replace(spool.finish().await?).is_some()
+                }
+                None => {
+                    let bytes = in_time(deadline(received), part.bytes()).await?;
+                    form.fields.insert(name.clone(), bytes.into()).is_some()
+                }
+            };
+            if is_repeated {
+                return Err(ApiError::invalid_request(format!("the part {name:?} comes twice")));
+            }
+        }
+        Err(ApiError::invalid_request(format!("the body is past the limit of {MAX_PARTS} parts")))
+    }
+
+    async fn read_url_encoded(request: Request, limits: Limits) -> ApiResult<Self> {
+        const MAX_BYTES: usize = 64 << 10;
+        let body = axum::body::to_bytes(request.into_body(), MAX_BYTES);
+        let body = timeout(limits.request_timeout, body).await.map_err(|_| too_slow())?;
+        let body = body.map_err(|_| {
+            ApiError::invalid_request(format!("the body broke off or is past {MAX_BYTES} bytes"))
+        })?;
+        let pairs = Parameters::parse(&String::from_utf8_lossy(&body))?.0;
+        let fields = pairs.into_iter().map(|(name, value)| (name, value.into_bytes())).collect();
+        Ok(Self { fields, object: None })
+    }
+
+    pub fn bytes(&self, name: &str) -> ApiResult<&[u8]> {
+        self.fields.get(name).map(Vec::as_slice).ok_or_else(|| missing(name))
+    }
+
+    pub fn optional_text(&self, name: &str) -> ApiResult<Option<&str>> {
+        let text = self.fields.get(name).map(|bytes| str::from_utf8(bytes).map(str::trim));
+        text.transpose().map_err(|_| ApiError::invalid_request(format!("{name} is not UTF-8")))
+    }
+
+    /// The specification calls this field `id` in places, and clients call it `pid`.
+    pub fn pid(&self, limits: Limits) -> ApiResult<d1sync_proto::Pid> {
+        let text = self.optional_text("pid")?.or(self.optional_text("id")?);
+        limits.identifier(text.ok_or_else(|| missing("pid"))?).map_err(ApiError::invalid_request)
+    }
+
+    pub fn take_object(&mut self) -> ApiResult<Spool> {
+        self.object.take().ok_or_else(|| missing("object"))
+    }
+}
+
+async fn in_time<T>(
+    deadline: Instant,
+    step: impl Future<Output = multer::Result<T>>,
+) -> ApiResult<T> {
+    timeout_at(deadline, step).await.map_err(|_| too_slow())?.map_err(|error| {
+        let (what, limit) = match error {
+            multer::Error::FieldSizeExceeded { limit, field_name } => {
+                (format!("the part {:?}", field_name.unwrap_or_default()), limit)
+            }
+            multer::Error::StreamSizeExceeded { limit } => ("the body".to_owned(), limit),
+            other => return ApiError::invalid_request(format!("the body is broken: {other}")),
+        };
+        let description = format!("{what} is past the limit of {limit} bytes");
+        ApiError::new(ExceptionKind::InsufficientResources, description)
+    })
+}
+
+fn too_slow() -> ApiError {
+    ApiError::invalid_request("the body did not arrive in time")
+}
+
+fn missing(name: &str) -> ApiError {
+    ApiError::invalid_request(format!("the part {name:?} is missing"))
+}

@@ -1,0 +1,79 @@
+//! What a request's URL says. Paths here start at the version: `/v2/meta/PID`.
+
+use std::fmt::Display;
+use std::str::FromStr;
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use d1sync_proto::dataone::ExceptionKind;
+use d1sync_proto::url::{decode_path_segment, decode_query_value};
+use d1sync_proto::{Version, excerpt};
+
+use super::{ApiError, ApiResult};
+
+pub struct ApiVersion(pub Version);
+
+impl<S: Sync> FromRequestParts<S> for ApiVersion {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> ApiResult<Self> {
+        match request.uri.path().split('/').nth(1) {
+            Some("v1") => Ok(Self(Version::V1)),
+            Some("v2" | "") => Ok(Self(Version::V2)),
+            _ => Err(ApiError::new(ExceptionKind::NotFound, "the API is under /v1 and /v2")),
+        }
+    }
+}
+
+/// All that follows the resource's name, decoded once. A slash may come bare or escaped.
+pub struct Identifier<T>(pub T);
+
+impl<S: Sync, T: FromStr<Err: Display>> FromRequestParts<S> for Identifier<T> {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> ApiResult<Self> {
+        let encoded = request.uri.path().splitn(4, '/').nth(3).unwrap_or_default();
+        let parsed = match decode_path_segment(encoded) {
+            Some(text) => text.parse().map_err(|error: T::Err| error.to_string()),
+            None => Err("the escapes in the identifier do not spell UTF-8".to_owned()),
+        };
+        // Nothing can have an illegal name, and these methods have no InvalidRequest.
+        parsed.map(Self).map_err(|fault| ApiError::new(ExceptionKind::NotFound, fault))
+    }
+}
+
+/// The parameters in a query string.
+pub struct Parameters(pub(super) Vec<(String, String)>);
+
+impl Parameters {
+    pub(super) fn parse(query: &str) -> ApiResult<Self> {
+        let decode = |pair: &str| {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            Some((decode_query_value(name)?, decode_query_value(value)?))
+        };
+        let pairs = query.split('&').map(decode).collect::<Option<_>>();
+        pairs.map(Self).ok_or_else(|| ApiError::invalid_request("the parameters are not UTF-8"))
+    }
+
+    /// An empty value counts as none.
+    pub fn get<T: FromStr<Err: Display>>(&self, name: &str) -> ApiResult<Option<T>> {
+        let Some((_, value)) = self.0.iter().find(|(key, value)| key == name && !value.is_empty())
+        else {
+            return Ok(None);
+        };
+        value.parse().map(Some).map_err(|error| {
+            ApiError::invalid_request(format!(
+                "bad parameter {name}={}: {error}",
+                excerpt(value, 60)
+            ))
+        })
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Parameters {
+    type Rejection = ApiError;
+
+    async fn from_request_parts(request: &mut Parts, _: &S) -> ApiResult<Self> {
+        Self::parse(request.uri.query().unwrap_or_default())
+    }
+}

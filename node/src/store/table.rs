@@ -1,0 +1,205 @@
+//! Typed tables in one key space. A key is the table's letter and then its parts, each encoded so
+//! that bytes sort as the parts do, and so that any leading parts are a prefix to scan by.
+
+use std::io::{Error, ErrorKind, Result};
+use std::marker::PhantomData;
+
+use d1sync_proto::{BlobId, FormatId, NodeId, Pid, Timestamp};
+use prost::Message;
+
+use super::{Read, Transaction};
+
+pub struct Table<V> {
+    letter: u8,
+    value: PhantomData<fn() -> V>,
+}
+
+impl<V: Message + Default> Table<V> {
+    pub const fn new(letter: u8) -> Self {
+        assert!(letter.is_ascii_alphabetic());
+        Self { letter, value: PhantomData }
+    }
+
+    pub const fn letter(&self) -> u8 {
+        self.letter
+    }
+
+    pub fn get(&self, store: &dyn Read, key: impl Key) -> Result<Option<V>> {
+        store.get(&self.key(key))?.map(|bytes| Self::decode(&bytes)).transpose()
+    }
+
+    pub fn get_or_default(&self, store: &dyn Read, key: impl Key) -> Result<V> {
+        Ok(self.get(store, key)?.unwrap_or_default())
+    }
+
+    pub fn put(&self, txn: &mut Transaction, key: impl Key, value: &V) {
+        txn.set(self.key(key), Some(value.encode_to_vec()));
+    }
+
+    pub fn delete(&self, txn: &mut Transaction, key: impl Key) {
+        txn.set(self.key(key), None);
+    }
+
+    /// Deletes the rows before `key`, but at most `limit` of them.
+    pub fn delete_before(&self, txn: &mut Transaction, key: impl Key, limit: usize) -> Result<()> {
+        let rows = txn.scan(&self.key(()), &self.key(key)).take(limit);
+        for (key, _) in rows.collect::<Result<Vec<_>>>()? {
+            txn.set(key, None);
+        }
+        Ok(())
+    }
+
+    /// Changes a row, which starts as the default if it is absent.
+    pub fn update<T>(
+        &self,
+        txn: &mut Transaction,
+        key: impl Key + Copy,
+        change: impl FnOnce(&mut V) -> T,
+    ) -> Result<T> {
+        let mut value = self.get_or_default(txn, key)?;
+        let result = change(&mut value);
+        self.put(txn, key, &value);
+        Ok(result)
+    }
+
+    /// The rows whose keys start with these parts; with `()`, the whole table.
+    pub fn scan<'a>(&self, store: &'a dyn Read, prefix: impl Key) -> Values<'a, V> {
+        let prefix = self.key(prefix);
+        Self::values(store, &prefix, &past(prefix.clone()))
+    }
+
+    /// Goes on with a scan by `prefix`, past the row with the key `last`, if there is one.
+    pub fn scan_after<'a>(
+        &self,
+        store: &'a dyn Read,
+        prefix: impl Key,
+        last: Option<impl Key>,
+    ) -> Values<'a, V> {
+        let prefix = self.key(prefix);
+        let from = last.map_or_else(|| prefix.clone(), |last| past(self.key(last)));
+        Self::values(store, &from, &past(prefix))
+    }
+
+    /// The rows with `from <= key < before`.
+    pub fn between<'a, K: Key>(
+        &self,
+        store: &'a dyn Read,
+        from: K,
+        before: Option<K>,
+    ) -> Values<'a, V> {
+        let before = before.map_or_else(|| past(self.key(())), |before| self.key(before));
+        Self::values(store, &self.key(from), &before)
+    }
+
+    pub fn first(&self, store: &dyn Read, prefix: impl Key) -> Result<Option<V>> {
+        self.scan(store, prefix).next().transpose()
+    }
+
+    /// For tables that are small by nature.
+    pub fn all(&self, store: &dyn Read, prefix: impl Key) -> Result<Vec<V>> {
+        self.scan(store, prefix).collect()
+    }
+
+    pub fn key(&self, key: impl Key) -> Vec<u8> {
+        let mut bytes = vec![self.letter];
+        key.append_to(&mut bytes);
+        bytes
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<V> {
+        V::decode(bytes).map_err(|error| Error::new(ErrorKind::InvalidData, error))
+    }
+
+    fn values<'a>(store: &'a dyn Read, from: &[u8], before: &[u8]) -> Values<'a, V> {
+        Values { rows: store.scan(from, before), value: PhantomData }
+    }
+}
+
+pub struct Values<'a, V> {
+    rows: super::Rows<'a>,
+    value: PhantomData<fn() -> V>,
+}
+
+impl<V: Message + Default> Iterator for Values<'_, V> {
+    type Item = Result<V>;
+
+    fn next(&mut self) -> Option<Result<V>> {
+        Some(self.rows.next()?.and_then(|(_, bytes)| Table::decode(&bytes)))
+    }
+}
+
+/// The first key after all that start with `prefix`.
+fn past(mut prefix: Vec<u8>) -> Vec<u8> {
+    while let Some(last) = prefix.pop() {
+        if let Some(next) = last.checked_add(1) {
+            prefix.push(next);
+            break;
+        }
+    }
+    prefix
+}
+
+pub trait Key {
+    fn append_to(&self, bytes: &mut Vec<u8>);
+}
+
+impl<K: Key> Key for &K {
+    fn append_to(&self, bytes: &mut Vec<u8>) {
+        K::append_to(self, bytes);
+    }
+}
+
+impl Key for u8 {
+    fn append_to(&self, bytes: &mut Vec<u8>) {
+        bytes.push(*self);
+    }
+}
+
+impl Key for u64 {
+    fn append_to(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(self.to_be_bytes());
+    }
+}
+
+impl Key for Timestamp {
+    fn append_to(&self, bytes: &mut Vec<u8>) {
+        // Flipping the sign bit puts dates before 1970 first.
+        (self.as_micros() ^ i64::MIN).cast_unsigned().append_to(bytes);
+    }
+}
+
+/// Only for digests, which all have one length.
+impl Key for Vec<u8> {
+    fn append_to(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(self);
+    }
+}
+
+impl Key for BlobId {
+    fn append_to(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(self.as_bytes());
+    }
+}
+
+macro_rules! text_keys {
+    ($($name:ty),+) => {$(
+        impl Key for $name {
+            /// A name has no control characters, so a zero can end it.
+            fn append_to(&self, bytes: &mut Vec<u8>) {
+                bytes.extend(self.as_str().bytes().chain([0]));
+            }
+        }
+    )+};
+}
+text_keys!(Pid, NodeId, FormatId);
+
+macro_rules! tuple_keys {
+    ($(($($part:ident . $index:tt),*)),+) => {$(
+        impl<$($part: Key),*> Key for ($($part,)*) {
+            fn append_to(&self, _bytes: &mut Vec<u8>) {
+                $(self.$index.append_to(_bytes);)*
+            }
+        }
+    )+};
+}
+tuple_keys!((), (A.0, B.1), (A.0, B.1, C.2), (A.0, B.1, C.2, D.3));

@@ -1,0 +1,51 @@
+//! DataONE's types. The structs come from `dataone.proto`, so they are their own disk format;
+//! the files beside this one give them their XML.
+
+mod checksum;
+mod exception;
+mod formats;
+mod identity;
+mod listing;
+mod log;
+mod node;
+mod query;
+mod system_metadata;
+
+pub use checksum::{Algorithm, Hasher};
+pub use exception::ExceptionKind;
+pub use listing::{ListingEntry, ListingReader};
+
+use crate::xml::{Document, Schema};
+use crate::{NodeId, Pid, Subject};
+
+include!(concat!(env!("OUT_DIR"), "/d1sync.dataone.rs"));
+
+macro_rules! documents {
+    ($($schema:ident: $($type:ty = $root:literal),+;)+) => {$($(
+        impl Document for $type {
+            const ROOT: &'static str = $root;
+            const SCHEMA: Schema = Schema::$schema;
+        }
+    )+)+};
+}
+
+documents! {
+    OfVersion: SystemMetadata = "systemMetadata", Node = "node", NodeList = "nodeList",
+        ObjectFormat = "objectFormat", ObjectFormatList = "objectFormatList",
+        Log = "log", LogEntry = "logEntry";
+    V1: Pid = "identifier", NodeId = "nodeReference", Subject = "subject",
+        AccessPolicy = "accessPolicy", AccessRule = "accessRule",
+        Checksum = "checksum", ChecksumAlgorithmList = "checksumAlgorithmList",
+        ObjectInfo = "objectInfo", ObjectList = "objectList",
+        ObjectLocationList = "objectLocationList",
+        Replica = "replica", ReplicationPolicy = "replicationPolicy",
+        NodeReplicationPolicy = "nodeReplicationPolicy",
+        Schedule = "schedule", Synchronization = "synchronization",
+        Service = "service", Services = "services",
+        ServiceMethodRestriction = "serviceMethodRestriction",
+        Person = "person", Group = "group", Session = "session",
+        SubjectInfo = "subjectInfo", SubjectList = "subjectList";
+    V1_1: QueryEngineList = "queryEngineList", QueryEngineDescription = "queryEngineDescription";
+    V2: MediaType = "mediaType", OptionList = "optionList", Property = "property";
+    None: Exception = "error";
+}

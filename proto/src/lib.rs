@@ -1,0 +1,42 @@
+//! Every wire and disk contract of d1sync. Nothing here opens a file or a socket.
+//!
+//! This crate is a part of the `d1sync` binary, and its Rust items are no interface of their own.
+//! Programs build on the `.proto` files, the REST API and the command line.
+
+#![doc(hidden)]
+
+pub mod dataone;
+pub mod url;
+mod values;
+mod xml;
+
+pub use values::{BlobId, FormatId, InvalidValue, NodeId, Pid, Subject, Timestamp, excerpt};
+pub use xml::{Document, Error as XmlError, Limits as XmlLimits, Version};
+
+/// The public gRPC API.
+pub mod v1 {
+    include!(concat!(env!("OUT_DIR"), "/d1sync.v1.rs"));
+}
+
+/// The rows of the replicated tables.
+pub mod state {
+    include!(concat!(env!("OUT_DIR"), "/d1sync.state.rs"));
+}
+
+/// The commands in the Raft log.
+#[expect(clippy::large_enum_variant, reason = "generated, and moved only a few times each")]
+pub mod commands {
+    include!(concat!(env!("OUT_DIR"), "/d1sync.commands.rs"));
+}
+
+/// Calls between coordinators, and Raft's records on disk.
+pub mod cluster {
+    include!(concat!(env!("OUT_DIR"), "/d1sync.cluster.rs"));
+}
+
+#[cfg(test)]
+mod tests {
+    mod corpus;
+    mod reading;
+    mod samples;
+}
