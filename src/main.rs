@@ -1,1 +1,105 @@
-fn main() {}
+//! The `d1sync` command line: arguments, output and wiring. The rules are in the other crates.
+
+#![recursion_limit = "256"]
+
+mod commands;
+mod demo;
+mod output;
+mod serve;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+use d1sync_node::access::Secret;
+use d1sync_node::client::BaseUrl;
+use d1sync_node::{config, telemetry};
+use output::Output;
+use tracing::level_filters::LevelFilter;
+
+/// Keeps a federation of DataONE repositories in step.
+#[derive(Parser)]
+#[command(name = "d1sync", version)]
+#[command(
+    after_help = "Every flag is also a variable (--data-dir is D1SYNC_DATA_DIR) and a key in the --config file."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    #[command(flatten, next_help_heading = "Common options")]
+    common: Common,
+}
+
+#[derive(Args)]
+struct Common {
+    /// The coordinator that a command calls
+    #[arg(long, global = true, default_value = "http://127.0.0.1:8080")]
+    url: BaseUrl,
+
+    /// The secret to show to that coordinator; better given as D1SYNC_TOKEN
+    #[arg(long, global = true, value_name = "SECRET")]
+    token: Option<Secret>,
+
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+
+    /// A TOML file whose keys are this command's flags
+    #[arg(long, global = true, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// error, warn, info, debug or trace [default: info for a server, else error]
+    #[arg(long, global = true, value_name = "LEVEL")]
+    log_level: Option<LevelFilter>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run three coordinators and two members on loopback, with sample data
+    Demo(demo::Args),
+    /// Run a coordinator
+    Coordinator(Box<d1sync_coordinator::Config>),
+    /// Run a member node
+    Member(Box<d1sync_member::Config>),
+    #[command(flatten)]
+    Operate(commands::Command),
+}
+
+fn main() -> ExitCode {
+    match run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if error.is::<output::ReaderGone>() => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {}", output::printable(&format!("{error:#}")));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run() -> anyhow::Result<()> {
+    let Cli { command, common } = config::parse(std::env::args_os().collect())?;
+    let is_server = matches!(command, Command::Coordinator(_) | Command::Member(_));
+    telemetry::start_logging(common.log_level.unwrap_or(if is_server {
+        LevelFilter::INFO
+    } else {
+        LevelFilter::ERROR
+    }));
+    let output = Output { json: common.json };
+
+    let runtime = tokio::runtime::Runtime::new()?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Demo(args) => demo::run(args, output).await,
+            Command::Coordinator(config) => serve::coordinator(*config, output).await,
+            Command::Member(config) => serve::member(*config, common.token, output).await,
+            Command::Operate(command) => {
+                command.run(&common.url, common.token.as_ref(), output).await
+            }
+        }
+    });
+    // Stores are closed as their last users are dropped, which a disk that hangs must not hold up.
+    runtime.shutdown_timeout(Duration::from_secs(10));
+    result
+}

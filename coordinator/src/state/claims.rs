@@ -22,7 +22,12 @@ const MOST_SKIPPED: usize = 1024;
 const LONGEST_RETRY_AFTER: Duration = Duration::from_hours(24);
 
 /// The tasks that a claim would get: pushed ones, then retries that are due, then the rest.
-pub fn claimable(store: &dyn Read, node: &NodeId, now: Timestamp, most: usize) -> io::Result<Vec<Task>> {
+pub fn claimable(
+    store: &dyn Read,
+    node: &NodeId,
+    now: Timestamp,
+    most: usize,
+) -> io::Result<Vec<Task>> {
     let mut tasks = Vec::new();
     for stage in [Stage::Pushed, Stage::Retrying, Stage::Harvested] {
         for task in queue::line(store, node, stage).take(most + MOST_SKIPPED) {
@@ -53,7 +58,11 @@ pub(super) fn claim(step: &mut Step, command: &Claim) -> Result<Outcome> {
     Ok(outcome)
 }
 
-pub(super) fn held_under(store: &dyn Read, node: &NodeId, token: u64) -> io::Result<Vec<ClaimedTask>> {
+pub(super) fn held_under(
+    store: &dyn Read,
+    node: &NodeId,
+    token: u64,
+) -> io::Result<Vec<ClaimedTask>> {
     let mut held = Vec::new();
     for task in queue::line(store, node, Stage::Locked) {
         let task = task?;
@@ -78,7 +87,8 @@ pub(super) fn release_all(step: &mut Step, node: &NodeId) -> io::Result<()> {
 }
 
 pub(super) fn commit(step: &mut Step, command: &Commit) -> Result<Outcome> {
-    let blobs_are_safe = seats::is_majority_of_each(&seats::blob_quorums(&step.txn)?, &command.holders);
+    let blobs_are_safe =
+        seats::is_majority_of_each(&seats::blob_quorums(&step.txn)?, &command.holders);
     let mut source = Member::default();
     let mut accepted = 0;
     for result in &command.results {
@@ -112,7 +122,11 @@ fn deliver(step: &mut Step, task: Task, source: &Member, delivery: &Delivery) ->
             if failure.cause() == Cause::UnknownFormat {
                 formats::flag(step, &task.node, &delivery.meta)?;
             }
-            return set_back(step, task, &Setback { failure, transient: false, retry_after_ms: None });
+            return set_back(
+                step,
+                task,
+                &Setback { failure, transient: false, retry_after_ms: None },
+            );
         }
         Verdict::Unchanged | Verdict::Accepted(..) => {}
     }
@@ -124,7 +138,9 @@ fn deliver(step: &mut Step, task: Task, source: &Member, delivery: &Delivery) ->
         queue::insert(step, &queue::waiting(Task { node, pid, offer, repair, ..Task::default() }))?;
     }
     match verdict {
-        Verdict::Accepted(change, record) => records::open_version(step, change, *record, &task.node),
+        Verdict::Accepted(change, record) => {
+            records::open_version(step, change, *record, &task.node)
+        }
         _ => Ok(()),
     }
 }

@@ -3,10 +3,10 @@
 
 use std::io;
 
+use d1sync_proto::NodeId;
 use d1sync_proto::commands::Outcome;
 use d1sync_proto::dataone::{ObjectFormat, SystemMetadata};
 use d1sync_proto::state::AwaitedFormat;
-use d1sync_proto::NodeId;
 
 use super::queue::{self, Priority};
 use super::tables::{AWAITING_FORMAT, FORMATS, NEW_FORMATS};

@@ -28,6 +28,7 @@ pub(super) fn revoke(step: &mut Step, command: &RevokeLeases) -> Result<Outcome>
         if is_current(step, fence)? {
             LEASES.delete(&mut step.txn, &fence.node);
             claims::release_all(step, &fence.node)?;
+            step.wake(&fence.node);
         }
     }
     Ok(done())

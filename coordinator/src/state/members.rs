@@ -4,6 +4,7 @@ use d1sync_proto::NodeId;
 use d1sync_proto::commands::{
     ChangeMember, Outcome, RefusalKind, RegisterMember, ReportOutage, RequestHarvest,
 };
+use d1sync_proto::dataone::MAX_REQUESTS_PROPERTY;
 use d1sync_proto::state::{Member, Outage};
 
 use super::tables::{FEDERATION, MEMBER_TOKENS, MEMBERS, OUTAGES};
@@ -11,13 +12,15 @@ use super::{Result, Step, counted, done, harvests, leases, refuse};
 
 pub const DEFAULT_MAX_REQUESTS: u32 = 4;
 pub const LARGEST_MAX_REQUESTS: u32 = 1024;
-/// The property of a node document in which a member states its own limit.
-pub const MAX_REQUESTS_PROPERTY: &str = "d1sync_max_requests";
 
 /// How many requests a member may get at once: by the admin's word, else by its own.
 pub fn max_requests(member: &Member) -> u32 {
     let stated = || member.document.property(MAX_REQUESTS_PROPERTY)?.parse().ok();
-    member.max_requests.or_else(stated).unwrap_or(DEFAULT_MAX_REQUESTS).clamp(1, LARGEST_MAX_REQUESTS)
+    member
+        .max_requests
+        .or_else(stated)
+        .unwrap_or(DEFAULT_MAX_REQUESTS)
+        .clamp(1, LARGEST_MAX_REQUESTS)
 }
 
 pub fn not_registered(node: &NodeId) -> String {
@@ -50,7 +53,10 @@ pub(super) fn register(step: &mut Step, command: &RegisterMember) -> Result<Outc
     };
     MEMBERS.put(&mut step.txn, node, &member);
     if !member.paused {
-        harvests::request(step, &RequestHarvest { node: node.clone(), full: false, refetch: false })?;
+        harvests::request(
+            step,
+            &RequestHarvest { node: node.clone(), full: false, refetch: false },
+        )?;
     }
     step.wake(node);
     Ok(counted(is_new.into()))

@@ -29,7 +29,8 @@ pub(super) fn synchronization_failed(
     identifier: &str,
     failure: &Failure,
 ) -> io::Result<()> {
-    let call = SynchronizationFailed { identifier: identifier.to_owned(), failure: failure.clone() };
+    let call =
+        SynchronizationFailed { identifier: identifier.to_owned(), failure: failure.clone() };
     post(step, &task.node, &task.pid, Call::SynchronizationFailed(call))
 }
 

@@ -52,7 +52,11 @@ pub fn tasks_of(store: &dyn Read, pid: &Pid) -> io::Result<Vec<Task>> {
 /// Whether anything offered up to `ticket` still waits for its first attempt, or is running.
 pub fn has_work_up_to(store: &dyn Read, node: &NodeId, ticket: u64) -> io::Result<bool> {
     for stage in [Stage::Pushed, Stage::Harvested, Stage::Locked] {
-        if line(store, node, stage).next().transpose()?.is_some_and(|task| task.offer.ticket <= ticket) {
+        if line(store, node, stage)
+            .next()
+            .transpose()?
+            .is_some_and(|task| task.offer.ticket <= ticket)
+        {
             return Ok(true);
         }
     }
@@ -87,7 +91,12 @@ fn count_of(tally: &mut Tally, stage: Stage) -> &mut u64 {
     }
 }
 
-pub(super) fn offer(step: &mut Step, node: &NodeId, pid: &Pid, priority: Priority) -> io::Result<()> {
+pub(super) fn offer(
+    step: &mut Step,
+    node: &NodeId,
+    pid: &Pid,
+    priority: Priority,
+) -> io::Result<()> {
     let task = take_offered(step, node, pid, priority)?;
     insert(step, &task)
 }
@@ -113,9 +122,15 @@ pub(super) fn offer_listed(
 
 /// The task as it is after an offer, taken out of its line.
 fn take_offered(step: &mut Step, node: &NodeId, pid: &Pid, priority: Priority) -> io::Result<Task> {
-    let offer = Offer { ticket: step.next_ticket(), pushed: priority == Priority::Pushed, time: step.now };
+    let offer =
+        Offer { ticket: step.next_ticket(), pushed: priority == Priority::Pushed, time: step.now };
     let Some(mut task) = TASKS.get(&step.txn, (node, pid))? else {
-        return Ok(waiting(Task { node: node.clone(), pid: pid.clone(), offer, ..Task::default() }));
+        return Ok(waiting(Task {
+            node: node.clone(),
+            pid: pid.clone(),
+            offer,
+            ..Task::default()
+        }));
     };
     remove(step, &task)?;
     Ok(match task.stage() {
@@ -145,7 +160,12 @@ pub(super) fn note_attempt(step: &Step, task: &mut Task, failure: &Failure) {
 }
 
 /// Keeps a task as failed. The member is told once, however often it fails in the same way.
-pub(super) fn fail(step: &mut Step, task: Task, identifier: &str, failure: &Failure) -> io::Result<()> {
+pub(super) fn fail(
+    step: &mut Step,
+    task: Task,
+    identifier: &str,
+    failure: &Failure,
+) -> io::Result<()> {
     if task.reported.as_ref() != Some(&failure.reason) {
         outbox::synchronization_failed(step, &task, identifier, failure)?;
     }
@@ -155,7 +175,8 @@ pub(super) fn fail(step: &mut Step, task: Task, identifier: &str, failure: &Fail
 
 pub(super) fn push(step: &mut Step, command: &Push) -> Result<Outcome> {
     let pid = &command.pid;
-    let authority = RECORDS.get(&step.txn, pid)?.and_then(|known| known.meta.authoritative_member_node);
+    let authority =
+        RECORDS.get(&step.txn, pid)?.and_then(|known| known.meta.authoritative_member_node);
     let node = match (command.node.clone(), authority) {
         (Some(member), Some(authority)) if !command.by_admin && member != authority => {
             let reason = format!("only {authority}, which is authoritative for {pid}, may push it");
@@ -163,7 +184,8 @@ pub(super) fn push(step: &mut Step, command: &Push) -> Result<Outcome> {
         }
         (Some(node), _) | (None, Some(node)) => node,
         (None, None) => {
-            let reason = format!("{pid} is new, so name the member that has it (nodeId, or --node)");
+            let reason =
+                format!("{pid} is new, so name the member that has it (nodeId, or --node)");
             return refuse(RefusalKind::Invalid, reason);
         }
     };
@@ -193,7 +215,8 @@ pub(super) fn retry_member(step: &mut Step, command: &RetryMember) -> Result<Out
     }
     if command.also_retrying {
         let retrying = line(&step.txn, &command.node, Stage::Retrying);
-        let is_old = |task: &io::Result<Task>| !matches!(task, Ok(task) if task.offer.time >= cutoff);
+        let is_old =
+            |task: &io::Result<Task>| !matches!(task, Ok(task) if task.offer.time >= cutoff);
         for task in retrying.filter(is_old).take(RETRIED_BY_ONE_COMMAND) {
             tasks.push(task?);
         }

@@ -42,7 +42,8 @@ pub(super) fn open_version(
     let had_blob = replaced.as_ref().and_then(|replaced| replaced.blob.as_ref());
     let new_blob = record.blob.clone().filter(|blob| Some(blob) != had_blob);
     if let Some(blob) = &new_blob {
-        BLOB_USES.put(&mut step.txn, (blob, &pid), &BlobUse { blob: blob.clone(), pid: pid.clone() });
+        let used = BlobUse { blob: blob.clone(), pid: pid.clone(), seq: record.seq };
+        BLOB_USES.put(&mut step.txn, (blob, &pid), &used);
     }
     let event = Event {
         seq: record.seq,
@@ -62,7 +63,11 @@ pub(super) fn open_version(
     queue_other_ends(step, &record.meta, before)
 }
 
-fn kind_of_event(change: Change, meta: &SystemMetadata, before: Option<&SystemMetadata>) -> EventKind {
+fn kind_of_event(
+    change: Change,
+    meta: &SystemMetadata,
+    before: Option<&SystemMetadata>,
+) -> EventKind {
     let was_archived = before.is_some_and(SystemMetadata::archived);
     match change {
         Change::New => EventKind::Created,
@@ -72,7 +77,11 @@ fn kind_of_event(change: Change, meta: &SystemMetadata, before: Option<&SystemMe
     }
 }
 
-fn recount_holders(step: &mut Step, meta: &SystemMetadata, before: Option<&SystemMetadata>) -> io::Result<()> {
+fn recount_holders(
+    step: &mut Step,
+    meta: &SystemMetadata,
+    before: Option<&SystemMetadata>,
+) -> io::Result<()> {
     for node in before.into_iter().flat_map(SystemMetadata::holders) {
         TALLIES.update(&mut step.txn, node, |tally| tally.synced -= 1)?;
     }
@@ -93,7 +102,11 @@ fn tell_other_holders(step: &mut Step, meta: &SystemMetadata, from: &NodeId) -> 
 }
 
 /// Some members link a new revision without redating the old one, so no listing would show that.
-fn queue_other_ends(step: &mut Step, meta: &SystemMetadata, before: Option<&SystemMetadata>) -> io::Result<()> {
+fn queue_other_ends(
+    step: &mut Step,
+    meta: &SystemMetadata,
+    before: Option<&SystemMetadata>,
+) -> io::Result<()> {
     type Link = fn(&SystemMetadata) -> Option<&d1sync_proto::Pid>;
     let older: Link = |meta| meta.obsoletes.as_ref();
     let newer: Link = |meta| meta.obsoleted_by.as_ref();
@@ -122,11 +135,16 @@ pub(super) fn move_authority(step: &mut Step, command: &MoveAuthority) -> Result
     if former.as_ref() == Some(to) {
         return Ok(done());
     }
-    record.former_authorities.extend(former.filter(|node| !record.former_authorities.contains(node)));
+    record
+        .former_authorities
+        .extend(former.filter(|node| !record.former_authorities.contains(node)));
     (record.source, record.provisional) = (to.clone(), false);
     rules::sort_replicas(&mut record.meta);
 
-    let meta = SystemMetadata { serial_version: Some(record.meta.serial_version() + 1), ..record.meta.clone() };
+    let meta = SystemMetadata {
+        serial_version: Some(record.meta.serial_version() + 1),
+        ..record.meta.clone()
+    };
     open_version(step, Change::Updated, record, to)?;
     // Unlike a member whose own word made the change, this one does not know of it yet.
     outbox::system_metadata_changed(step, to, &meta)?;

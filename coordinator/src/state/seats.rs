@@ -15,8 +15,8 @@ use super::{Result, Step, VERSION, done, formats, refuse, too_old};
 
 /// A restored backup has all but its seats, which are those of the new cluster.
 pub(super) fn found(step: &mut Step, command: &Found) -> Result<Outcome> {
-    check_version(command.federation.version)?;
     if FEDERATION.get(&step.txn, ())?.is_none() {
+        check_version(command.federation.version)?;
         FEDERATION.put(&mut step.txn, (), &command.federation);
         SETTINGS.put(&mut step.txn, (), &command.settings);
         formats::import(step, &command.formats)?;
@@ -35,7 +35,8 @@ pub fn is_founded(store: &dyn Read) -> io::Result<bool> {
 
 pub(super) fn raise_version(step: &mut Step, version: u32) -> Result<Outcome> {
     check_version(version)?;
-    FEDERATION.update(&mut step.txn, (), |cluster| cluster.version = cluster.version.max(version))?;
+    FEDERATION
+        .update(&mut step.txn, (), |cluster| cluster.version = cluster.version.max(version))?;
     Ok(done())
 }
 

@@ -27,8 +27,12 @@ impl BaseUrl {
         self.0.origin().ascii_serialization()
     }
 
-    pub fn has_path(&self) -> bool {
-        self.0.path() != "/"
+    /// With `path`, if it was given with none.
+    pub fn or_path(mut self, path: &str) -> Self {
+        if self.0.path() == "/" {
+            self.0.set_path(path);
+        }
+        self
     }
 }
 

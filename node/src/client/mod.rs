@@ -2,6 +2,7 @@
 
 mod base_url;
 mod error;
+pub mod grpc;
 mod reply;
 
 use std::path::Path;

@@ -9,7 +9,7 @@
 //! owner fills it again from its own durable files.
 
 use std::fs;
-use std::io::{Error, Result};
+use std::io::{Error, ErrorKind, Result};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, Weak};
@@ -150,7 +150,7 @@ impl Engine for SledEngine {
 }
 
 fn being_replaced() -> Error {
-    Error::other("the state is being replaced by a snapshot")
+    Error::new(ErrorKind::ResourceBusy, "the state is being replaced by a snapshot")
 }
 
 struct SledView {

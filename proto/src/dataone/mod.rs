@@ -20,6 +20,9 @@ use crate::{NodeId, Pid, Subject};
 
 include!(concat!(env!("OUT_DIR"), "/d1sync.dataone.rs"));
 
+/// The property of a node document in which a member says how many requests it takes at once.
+pub const MAX_REQUESTS_PROPERTY: &str = "d1sync_max_requests";
+
 macro_rules! documents {
     ($($schema:ident: $($type:ty = $root:literal),+;)+) => {$($(
         impl Document for $type {

@@ -57,7 +57,12 @@ pub fn from_v2(record: &Record, fetched: &SystemMetadata) -> Changed {
 struct Illegal(Vec<String>);
 
 impl Illegal {
-    fn unless_same<T: PartialEq + Display>(&mut self, field: &str, old: &Option<T>, new: &Option<T>) {
+    fn unless_same<T: PartialEq + Display>(
+        &mut self,
+        field: &str,
+        old: &Option<T>,
+        new: &Option<T>,
+    ) {
         if old != new {
             self.note(field, old, new, "never changes");
         }

@@ -47,17 +47,25 @@ fn has_same_links(meta: &SystemMetadata, before: Option<&SystemMetadata>) -> boo
         == (&meta.obsoletes, &meta.obsoleted_by)
 }
 
-pub(super) fn check(store: &dyn Read, meta: &SystemMetadata, before: Option<&SystemMetadata>) -> Checked {
+pub(super) fn check(
+    store: &dyn Read,
+    meta: &SystemMetadata,
+    before: Option<&SystemMetadata>,
+) -> Checked {
     let pid = &meta.identifier;
     if has_same_links(meta, before) {
         return Ok(());
     }
     if [&meta.obsoletes, &meta.obsoleted_by].into_iter().flatten().any(|other| other == pid) {
-        return reject(Cause::ObsolescenceCycle, format!("{pid} obsoletes itself, which is a cycle"));
+        return reject(
+            Cause::ObsolescenceCycle,
+            format!("{pid} obsoletes itself, which is a cycle"),
+        );
     }
     match predecessor_that_also_succeeds(store, meta)? {
         Some(other) => {
-            let reason = format!("{pid} would close a cycle: it both obsoletes and is obsoleted by {other}");
+            let reason =
+                format!("{pid} would close a cycle: it both obsoletes and is obsoleted by {other}");
             reject(Cause::ObsolescenceCycle, reason)
         }
         None => Ok(()),

@@ -94,7 +94,11 @@ impl Case<'_> {
         let known = RECORDS.get(self.store, pid)?;
         let (change, mut record) = match &known {
             None => (Change::New, self.first_record()?),
-            Some(known) if known.provisional && self.is_authority(&known.meta) && self.is_authority(fetched) => {
+            Some(known)
+                if known.provisional
+                    && self.is_authority(&known.meta)
+                    && self.is_authority(fetched) =>
+            {
                 (Change::Updated, self.replacement(known)?)
             }
             Some(known) if !known.provisional && self.is_authority(&known.meta) => {
@@ -166,7 +170,8 @@ impl Case<'_> {
             Ok(meta) => Ok(Record { meta, ..known.clone() }),
             Err(illegal) => {
                 let (source, pid) = (self.source, &known.meta.identifier);
-                let reason = format!("{source} made an illegal change to {pid}: {}", illegal.join("; "));
+                let reason =
+                    format!("{source} made an illegal change to {pid}: {}", illegal.join("; "));
                 reject(Cause::IllegalChange, reason)
             }
         }
@@ -186,7 +191,10 @@ impl Case<'_> {
             return Ok(());
         }
         let (source, pid, missing) = (self.source, &fetched.identifier, missing.join(", "));
-        reject(Cause::InvalidRecord, format!("the record of {pid} on {source} is missing {missing}"))
+        reject(
+            Cause::InvalidRecord,
+            format!("the record of {pid} on {source} is missing {missing}"),
+        )
     }
 
     /// False also if the member cannot give a checksum in our algorithm.
@@ -204,9 +212,13 @@ impl Case<'_> {
             return Ok(());
         }
         let (source, pid, ours) = (self.source, &known.meta.identifier, &known.meta.checksum);
-        let theirs = self.delivery.comparable_checksum.as_ref().unwrap_or(&self.delivery.meta.checksum);
-        let finding =
-            if ours.has_algorithm_of(theirs) { "other bytes" } else { "bytes that cannot be compared" };
+        let theirs =
+            self.delivery.comparable_checksum.as_ref().unwrap_or(&self.delivery.meta.checksum);
+        let finding = if ours.has_algorithm_of(theirs) {
+            "other bytes"
+        } else {
+            "bytes that cannot be compared"
+        };
         let reason = format!(
             "IdentifierNotUnique: {source} has {finding} under {pid}: its checksum is {theirs}, \
              and the catalog's, from {}, is {ours}",
@@ -226,7 +238,8 @@ impl Case<'_> {
             return reject(Cause::UnknownFormat, format!("{pid} has the unknown formatId {id}"));
         }
         if record.blob.is_none() && format.is_some_and(|format| format.is_stored()) {
-            let blob = self.delivery.blob.clone().ok_or(Stop::Verdict(Verdict::Needs(Need::Bytes)))?;
+            let blob =
+                self.delivery.blob.clone().ok_or(Stop::Verdict(Verdict::Needs(Need::Bytes)))?;
             record.blob = Some(blob);
             self.note_copy(&mut record.meta, &FEDERATION.get_or_default(self.store, ())?.node_id);
         }

@@ -1,0 +1,108 @@
+//! Rows of the state as the public API shows them.
+
+use std::io;
+
+use d1sync_node::store::Read;
+use d1sync_proto::state::{Cause, HarvestReport, Member, Outage, Stage, Tally, Task};
+use d1sync_proto::{Timestamp, Version, v1};
+
+use crate::state::members;
+use crate::state::tables::{HARVESTS, LEASES, OUTAGES, POSITION, TALLIES};
+use crate::sync::schedule;
+
+/// `wrong_size` for `CAUSE_WRONG_SIZE`.
+pub fn name(protobuf_name: &str, prefix: &str) -> String {
+    protobuf_name.trim_start_matches(prefix).to_lowercase()
+}
+
+pub fn cause(cause: Cause) -> String {
+    name(cause.as_str_name(), "CAUSE_")
+}
+
+pub fn stage(stage: Stage) -> &'static str {
+    match stage {
+        Stage::Pushed | Stage::Harvested => "queued",
+        Stage::Locked => "locked",
+        Stage::Retrying => "retrying",
+        Stage::Failed => "failed",
+    }
+}
+
+/// To the millisecond, which is as fine as anyone reads.
+pub fn time(time: Timestamp) -> String {
+    time.floor_to_millis().to_string()
+}
+
+pub fn counts(tally: &Tally) -> v1::Counts {
+    let Tally { synced, locked, retrying, failed, .. } = *tally;
+    v1::Counts { synced, queued: tally.pushed + tally.harvested, locked, retrying, failed }
+}
+
+pub fn outage(outage: &Outage) -> String {
+    format!("down since {}: {}", time(outage.since), outage.reason)
+}
+
+pub fn task(task: &Task) -> v1::Task {
+    let attempts = task.attempts.iter().map(|attempt| v1::Attempt {
+        time: time(attempt.time),
+        cause: cause(attempt.failure.cause()),
+        reason: attempt.failure.reason.clone(),
+    });
+    v1::Task {
+        node: task.node.to_string(),
+        pid: task.pid.to_string(),
+        state: stage(task.stage()).to_owned(),
+        pushed: task.offer.pushed,
+        queued_at: time(task.offer.time),
+        next_retry: task.time.filter(|_| task.stage() == Stage::Retrying).map(time),
+        attempts: attempts.collect(),
+    }
+}
+
+pub fn harvest(report: &HarvestReport) -> v1::HarvestReport {
+    let HarvestReport { full, passes, listed, changed, malformed, unlisted, .. } = *report;
+    v1::HarvestReport {
+        result: name(report.result().as_str_name(), "HARVEST_RESULT_"),
+        reason: report.reason.clone(),
+        started_at: time(report.started),
+        finished_at: time(report.finished),
+        full,
+        passes,
+        listed,
+        changed,
+        malformed,
+        unlisted,
+    }
+}
+
+pub fn member(store: &dyn Read, member: &Member, now: Timestamp) -> io::Result<v1::Member> {
+    let node = &member.document.identifier;
+    let (harvests, tally) =
+        (HARVESTS.get_or_default(store, node)?, TALLIES.get_or_default(store, node)?);
+    let down = OUTAGES.get(store, node)?;
+    let holder = LEASES.get(store, node)?.map(|lease| lease.holder.raft_id);
+    let mut coordinators = POSITION.get_or_default(store, ())?.membership.nodes.into_iter();
+    let state = match down {
+        _ if member.paused => "paused",
+        Some(_) => "down",
+        None => "active",
+    };
+    Ok(v1::Member {
+        id: node.to_string(),
+        name: member.document.name.clone(),
+        url: member.url.clone(),
+        api_version: if member.speaks_v2 { Version::V2 } else { Version::V1 }.as_str().to_owned(),
+        state: state.to_owned(),
+        outage: down.as_ref().map(outage),
+        max_requests: members::max_requests(member),
+        schedule: schedule::of(member).map(|schedule| schedule.to_string()),
+        next_harvest: schedule::next_harvest(member, &harvests, now).map(time),
+        watermark: harvests.watermark.map(|watermark| watermark.to_string()),
+        coordinator: coordinators
+            .find(|node| Some(node.raft_id) == holder)
+            .map(|node| node.seat.number),
+        counts: Some(counts(&tally)),
+        outbox: tally.notices,
+        last_harvest: harvests.last.as_ref().map(harvest),
+    })
+}

@@ -1,0 +1,172 @@
+//! Registering members, and an admin's changes to them.
+
+use std::io;
+use std::time::Duration;
+
+use anyhow::anyhow;
+use d1sync_node::access::Secret;
+use d1sync_node::client::BaseUrl;
+use d1sync_proto::NodeId;
+use d1sync_proto::cluster::answer::Found;
+use d1sync_proto::commands::command::Action;
+use d1sync_proto::commands::{ChangeMember, MoveAuthority, RegisterMember};
+use d1sync_proto::dataone::{MAX_REQUESTS_PROPERTY, Schedule};
+use d1sync_proto::state::Member;
+use d1sync_proto::v1::{self, *};
+use tonic::{Code, Status};
+
+use super::{Result, describe, explain, invalid, parse, parse_optional};
+use crate::api::Api;
+use crate::state::members::{LARGEST_MAX_REQUESTS, not_registered};
+use crate::state::tables::MEMBERS;
+use crate::sync::{discover, schedule};
+
+pub async fn list(api: &Api) -> Result<MemberList> {
+    let now = api.cluster.store.now();
+    let members = api.cluster.read(move |store| {
+        MEMBERS.scan(store, ()).map(|member| describe::member(store, &member?, now)).collect()
+    });
+    Ok(MemberList { members: members.await? })
+}
+
+pub async fn get(api: &Api, node: NodeId) -> Result<v1::Member> {
+    let (now, unknown) = (api.cluster.store.now(), not_registered(&node));
+    let member = api.cluster.read(move |store| {
+        MEMBERS.get(store, &node)?.map(|member| describe::member(store, &member, now)).transpose()
+    });
+    member.await?.ok_or_else(|| Status::not_found(unknown))
+}
+
+pub async fn add(api: &Api, request: &AddMemberRequest) -> Result<AddMemberReply> {
+    let url = parse::<BaseUrl>(&request.url)?.to_string();
+    let (max_requests, schedule) = choices(request.max_requests, &request.schedule)?;
+    let members = api.cluster.read(|store| MEMBERS.all(store, ())).await?;
+    let at_this_url =
+        members.iter().find(|member| member.url == url).map(|member| &member.document.identifier);
+    let found = match at_this_url {
+        Some(node) => match api.ask_member(node, None).await? {
+            Found::Registration(found) => Ok(found),
+            Found::Failure(failure) => Err(failure.reason),
+            Found::Record(_) => Err("the holder answered another question".to_owned()),
+        },
+        None => discover(&url, api.cluster.config.server.limits).await,
+    };
+    let command =
+        RegisterMember { max_requests, schedule, ..found.map_err(Status::failed_precondition)? };
+
+    let node = command.document.identifier.clone();
+    let expected = parse_optional::<NodeId>(&request.expected_id)?;
+    if let Some(other) = expected.as_ref().or(at_this_url).filter(|&other| *other != node) {
+        return Err(Status::failed_precondition(format!("{url} calls itself {node}, not {other}")));
+    }
+    check_document(&command, members.iter().find(|member| member.document.identifier == node))?;
+    let added = api.cluster.propose(Action::RegisterMember(command)).await?.number() == 1;
+    Ok(AddMemberReply { member: Some(get(api, node).await?), added })
+}
+
+/// What we would otherwise have to pass over in silence.
+fn check_document(command: &RegisterMember, known: Option<&Member>) -> Result<()> {
+    let document = &command.document;
+    let fault = |fault| {
+        Status::failed_precondition(format!(
+            "in the node document of {}, {fault}",
+            document.identifier
+        ))
+    };
+    document
+        .base_url
+        .parse::<BaseUrl>()
+        .map_err(|error| fault(format!("baseURL is wrong: {error}")))?;
+
+    let is_overruled =
+        command.schedule.is_some() || known.is_some_and(|known| known.schedule.is_some());
+    if let Some(stated) = document.synchronization.as_ref().filter(|_| !is_overruled) {
+        schedule::check(&stated.schedule)
+            .map_err(|error| fault(format!("{error}; --schedule overrules it")))?;
+    }
+    let is_overruled =
+        command.max_requests.is_some() || known.is_some_and(|known| known.max_requests.is_some());
+    if document
+        .property(MAX_REQUESTS_PROPERTY)
+        .is_some_and(|stated| !is_overruled && stated.parse::<u32>().is_err())
+    {
+        return Err(fault(format!(
+            "{MAX_REQUESTS_PROPERTY} is no number; --max-requests overrules it"
+        )));
+    }
+    Ok(())
+}
+
+fn choices(
+    max_requests: Option<u32>,
+    schedule: &Option<String>,
+) -> Result<(Option<u32>, Option<Schedule>)> {
+    if max_requests.is_some_and(|limit| !(1..=LARGEST_MAX_REQUESTS).contains(&limit)) {
+        return Err(invalid(format!("the request limit must be from 1 to {LARGEST_MAX_REQUESTS}")));
+    }
+    let schedule = parse_optional(schedule)?;
+    schedule.iter().try_for_each(schedule::check).map_err(invalid)?;
+    Ok((max_requests, schedule))
+}
+
+pub async fn change(api: &Api, request: &ChangeMemberRequest) -> Result<v1::Member> {
+    let node: NodeId = parse(&request.node)?;
+    let (max_requests, schedule) = choices(request.max_requests, &request.schedule)?;
+    let (paused, reset) = (request.paused, Some(request.reset));
+    let command = ChangeMember {
+        node: node.clone(),
+        paused,
+        max_requests,
+        schedule,
+        reset,
+        token_digest: None,
+    };
+    api.cluster.propose(Action::ChangeMember(command)).await?;
+    get(api, node).await
+}
+
+/// Only the digest is kept, so the secret is shown this once.
+pub async fn create_token(api: &Api, node: NodeId) -> Result<MemberToken> {
+    let secret = Secret::generate()?;
+    let command = ChangeMember {
+        node: node.clone(),
+        token_digest: Some(secret.digest()),
+        ..ChangeMember::default()
+    };
+    api.cluster.propose(Action::ChangeMember(command)).await?;
+    Ok(MemberToken { node: node.to_string(), token: secret.expose().to_owned() })
+}
+
+pub async fn move_authority(api: &Api, request: MoveAuthorityRequest) -> Result<Explanation> {
+    let command = MoveAuthority { pid: parse(&request.pid)?, to: parse(&request.to)? };
+    api.cluster.propose(Action::MoveAuthority(command)).await?;
+    explain::explain(api, &ExplainRequest { pid: request.pid, node: None }).await
+}
+
+impl Api {
+    /// Registers the `--member` flags, once there is a quorum. One that is no member is fatal.
+    pub async fn add_configured_members(self) -> anyhow::Result<()> {
+        for url in self.cluster.config.member.iter().map(BaseUrl::to_string) {
+            while let Err(status) = self.add_unless_registered(&url).await {
+                if status.code() != Code::Unavailable {
+                    return Err(anyhow!("{}", status.message()));
+                }
+                tokio::time::sleep(Duration::from_millis(200)).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn add_unless_registered(&self, url: &str) -> Result<()> {
+        let urls = self.cluster.read(|store| {
+            MEMBERS.scan(store, ()).map(|member| Ok(member?.url)).collect::<io::Result<Vec<_>>>()
+        });
+        if !urls.await?.iter().any(|known| known == url) {
+            let reply =
+                add(self, &AddMemberRequest { url: url.to_owned(), ..AddMemberRequest::default() })
+                    .await?;
+            tracing::info!("registered {} at {url}", reply.member.unwrap_or_default().id);
+        }
+        Ok(())
+    }
+}

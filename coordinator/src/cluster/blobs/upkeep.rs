@@ -1,0 +1,151 @@
+//! The scrub, which reads every blob and replaces what is bad, and the collection of orphans:
+//! blobs that were stored for a commit that never came.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, io};
+
+use d1sync_node::{blocking, disk, lock};
+use d1sync_proto::BlobId;
+use d1sync_proto::state::BlobUse;
+use tokio::time::{Instant, sleep};
+
+use super::copies::Search;
+use crate::cluster::{Cluster, Error, Result, repeat};
+use crate::state::tables::{BLOB_USES, LOCKS};
+
+const BLOBS_AT_A_TIME: usize = 1000;
+const PROBLEMS_NAMED: usize = 20;
+const TIME_FOR_CLAIMS_TO_END: Duration = Duration::from_mins(10);
+
+#[derive(Debug, Default)]
+pub struct Findings {
+    pub blobs: u64,
+    pub bad: u64,
+    /// The first few.
+    pub problems: Vec<String>,
+}
+
+pub async fn keep_up(cluster: Arc<Cluster>) -> anyhow::Result<()> {
+    let pause = cluster.config.scrub_interval.min(Duration::from_mins(1));
+    repeat("scrub the stored objects", pause, || cluster.upkeep_round()).await
+}
+
+impl Cluster {
+    async fn upkeep_round(&self) -> Result<()> {
+        // The time of the last round is kept on disk, or frequent restarts would put it off for ever.
+        let stamp = self.blobs.root.join("scrubbed");
+        let last =
+            disk::if_present(tokio::fs::metadata(&stamp).await.and_then(|file| file.modified()))?;
+        if let Some(last) = last {
+            let is_due = last.elapsed().map_or(true, |age| age >= self.config.scrub_interval);
+            if !is_due || !self.standing.is_current() {
+                return Ok(());
+            }
+            let findings = self.scrub().await?;
+            let orphans = self.collect_orphans().await;
+            *lock(&self.blobs.stored_lately) = None;
+            let (blobs, bad, orphans) = (findings.blobs, findings.bad, orphans?);
+            tracing::info!(
+                "scrubbed {blobs} stored objects: {bad} were bad, and {orphans} orphans removed"
+            );
+        }
+        Ok(blocking(move || fs::write(stamp, "\n")).await?)
+    }
+
+    /// Checks every blob that the catalog names, and replaces those that are missing or corrupt.
+    pub async fn scrub(&self) -> Result<Findings> {
+        let (mut findings, mut last) = (Findings::default(), None::<BlobId>);
+        loop {
+            let after = last.clone();
+            let next = self.store.read(move |store| {
+                BLOB_USES.scan_after(store, (), after).take(BLOBS_AT_A_TIME).collect()
+            });
+            let mut uses: Vec<BlobUse> = next.await?;
+            uses.dedup_by_key(|used| used.blob.clone());
+            let Some(end) = uses.last() else {
+                return Ok(findings);
+            };
+            last = Some(end.blob.clone());
+            for used in &uses {
+                findings.blobs += 1;
+                if let Some(problem) = self.check_and_mend(used).await? {
+                    tracing::warn!("{problem}");
+                    findings.bad += 1;
+                    findings
+                        .problems
+                        .extend(Some(problem).filter(|_| findings.problems.len() < PROBLEMS_NAMED));
+                }
+            }
+        }
+    }
+
+    async fn check_and_mend(&self, used: &BlobUse) -> Result<Option<String>> {
+        let BlobUse { blob, pid, seq } = used;
+        let was_expected = *seq <= self.blobs.complete_through();
+        let was_here = tokio::fs::try_exists(self.blobs.files.path(blob)).await?;
+        // A file that cannot be read is as bad as one that reads wrong.
+        if matches!(self.blobs.open_verified(blob).await, Ok(Some(_))) {
+            return Ok(None);
+        }
+        let fault = if was_here { "corrupt" } else { "missing" };
+        Ok(match self.obtain(blob, Some(pid)).await? {
+            Search::Found if !was_here && !was_expected => None,
+            Search::Found => {
+                Some(format!("the copy of {pid} was {fault}, and has been replaced from a peer"))
+            }
+            _ => Some(format!(
+                "the copy of {pid} is {fault}, and no peer has one; its members are being asked"
+            )),
+        })
+    }
+
+    /// A blob is stored only under a claim. So once every claim that was open when we began has
+    /// ended, a blob that is neither in the catalog nor stored anew since will never be named.
+    async fn collect_orphans(&self) -> Result<u64> {
+        *lock(&self.blobs.stored_lately) = Some(HashSet::new());
+        self.catch_up().await?;
+        self.wait_for_claims_up_to(self.store.applied()).await?;
+
+        let (mut ids, mut removed) = (self.blobs.files.ids(), 0);
+        loop {
+            let blobs = self.blobs.clone();
+            let step = self.store.read(move |store| {
+                let batch = ids.by_ref().take(BLOBS_AT_A_TIME).collect::<io::Result<Vec<_>>>()?;
+                for id in &batch {
+                    if BLOB_USES.first(store, id)?.is_none()
+                        && let Some(stored_lately) = &*lock(&blobs.stored_lately)
+                        && !stored_lately.contains(id)
+                    {
+                        blobs.files.remove(id)?;
+                        removed += 1;
+                    }
+                }
+                Ok((ids, removed, batch.is_empty()))
+            });
+            let is_done;
+            (ids, removed, is_done) = step.await?;
+            if is_done {
+                return Ok(removed);
+            }
+        }
+    }
+
+    async fn wait_for_claims_up_to(&self, index: u64) -> Result<()> {
+        let deadline = Instant::now() + TIME_FOR_CLAIMS_TO_END;
+        while self
+            .store
+            .read(|store| LOCKS.all(store, ()))
+            .await?
+            .iter()
+            .any(|lock| lock.token <= index)
+        {
+            if Instant::now() > deadline {
+                return Err(Error::Unavailable("a task has held its lock for too long".to_owned()));
+            }
+            sleep(Duration::from_millis(200)).await;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,200 @@
+//! This coordinator's copy of the state: the engine, the snapshot from which it can be rebuilt,
+//! and ways to wait for it to change.
+
+use std::collections::{BTreeMap, HashMap};
+use std::io::{Error, Result};
+use std::path::PathBuf;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use d1sync_node::disk::{self, DataDir};
+use d1sync_node::store::{Engine, Read, SledEngine, Transaction, View};
+use d1sync_node::{blocking, lock};
+use d1sync_proto::cluster::Entry;
+use d1sync_proto::commands::command::Action;
+use d1sync_proto::commands::{Command, Outcome};
+use d1sync_proto::{NodeId, Timestamp};
+use prost::Message;
+use tempfile::NamedTempFile;
+use tokio::sync::watch;
+
+use super::clock::Clock;
+use super::snapshot::{self, SnapshotFile};
+use crate::state::tables::{COUNTERS, FEDERATION, POSITION};
+use crate::state::{self, seats};
+
+/// An open view grows with every write, so one that nobody comes for is dropped.
+const CHECKPOINT_LIFE: Duration = Duration::from_secs(30);
+
+pub struct Store {
+    engine: Box<dyn Engine>,
+    snapshot_path: PathBuf,
+    scratch: PathBuf,
+    /// Held while a snapshot is taken or installed, so that an older never replaces a newer.
+    snapshotting: Mutex<()>,
+    applied: watch::Sender<u64>,
+    member_changes: Mutex<HashMap<NodeId, watch::Sender<()>>>,
+    checkpoints: Mutex<BTreeMap<u64, (Instant, View)>>,
+    clock: Clock,
+}
+
+impl Store {
+    pub fn open(directory: &DataDir) -> Result<Self> {
+        let store = Self {
+            engine: Box::new(SledEngine::open(&directory.join("sled"))?),
+            snapshot_path: directory.join("snapshot"),
+            scratch: directory.scratch(),
+            snapshotting: Mutex::default(),
+            applied: watch::Sender::new(0),
+            member_changes: Mutex::default(),
+            checkpoints: Mutex::default(),
+            clock: Clock::new(),
+        };
+        store.take_stock()?;
+        Ok(store)
+    }
+
+    /// Makes sure that the snapshot and the log, which has the entries after `purged` and up to
+    /// `last`, hold everything: the engine may never be the only copy.
+    pub fn check_against_log(&self, purged: Option<u64>, last: Option<u64>) -> Result<()> {
+        let snapshot = self.current_snapshot()?.and_then(|snapshot| snapshot.index());
+        let applied =
+            POSITION.get_or_default(&*self.engine.view()?, ())?.applied.map(|id| id.index);
+        if snapshot < purged && applied < purged {
+            return Err(Error::other(
+                "the snapshot is missing, and the log no longer has its entries",
+            ));
+        }
+        if snapshot < purged {
+            self.take_snapshot()?;
+        } else if applied > last.max(snapshot) {
+            // A leader can apply what its followers have synced before it has synced that itself.
+            self.engine.replace_all(Box::new(std::iter::empty()))?;
+        }
+        self.take_stock()
+    }
+
+    /// The cluster's time, as well as this coordinator knows it.
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    /// The state as this coordinator has it, which may be behind the leader's.
+    pub async fn view(self: &Arc<Self>) -> Result<View> {
+        let store = self.clone();
+        blocking(move || store.engine.view()).await
+    }
+
+    /// Reads one such view, off the async threads.
+    pub async fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        read: impl FnOnce(&dyn Read) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let store = self.clone();
+        blocking(move || read(&*store.engine.view()?)).await
+    }
+
+    pub fn applied(&self) -> u64 {
+        *self.applied.borrow()
+    }
+
+    pub fn watch_applied(&self) -> watch::Receiver<u64> {
+        self.applied.subscribe()
+    }
+
+    /// The caller sets the deadline.
+    pub async fn wait_until_applied(&self, index: u64) {
+        self.applied.subscribe().wait_for(|&applied| applied >= index).await.ok();
+    }
+
+    /// Changes whenever a command may have given this member's workers something to do.
+    pub fn watch_member(&self, node: &NodeId) -> watch::Receiver<()> {
+        lock(&self.member_changes).entry(node.clone()).or_default().subscribe()
+    }
+
+    /// The view that was kept when the checkpoint at `index` was applied.
+    pub fn take_checkpoint(&self, index: u64) -> Option<View> {
+        lock(&self.checkpoints).remove(&index).map(|(_, view)| view)
+    }
+
+    /// Applies entries in one atomic batch, which has the new position inside it.
+    pub(super) fn apply(&self, entries: impl Iterator<Item = Entry>) -> Result<Vec<Outcome>> {
+        let mut entries = entries.peekable();
+        let mut outcomes = Vec::new();
+        while entries.peek().is_some() {
+            self.apply_up_to_checkpoint(&mut entries, &mut outcomes)?;
+        }
+        Ok(outcomes)
+    }
+
+    fn apply_up_to_checkpoint(
+        &self,
+        entries: &mut impl Iterator<Item = Entry>,
+        outcomes: &mut Vec<Outcome>,
+    ) -> Result<()> {
+        let view = self.engine.view()?;
+        let mut txn = Transaction::new(&*view);
+        let (mut woken, mut last, mut is_checkpoint) = (Vec::new(), 0, false);
+        while !is_checkpoint && let Some(Entry { id, payload }) = entries.next() {
+            let mut effects = state::Effects::default();
+            if let Some(bytes) = payload.command {
+                let command = Command::decode(bytes).map_err(Error::other)?;
+                is_checkpoint = matches!(command.action, Some(Action::Checkpoint(_)));
+                self.clock.observe(command.time);
+                effects = state::apply(&mut txn, id.index, command)?;
+            }
+            seats::advance(&mut txn, id, payload.membership)?;
+            outcomes.push(effects.outcome);
+            woken.extend(effects.woken);
+            last = id.index;
+        }
+        let batch = txn.into_batch();
+        // Or the engine would save, for this view, every value that the batch replaces.
+        drop(view);
+        lock(&self.checkpoints).retain(|_, (made, _)| made.elapsed() < CHECKPOINT_LIFE);
+        self.engine.write(batch)?;
+
+        if is_checkpoint {
+            lock(&self.checkpoints).insert(last, (Instant::now(), self.engine.view()?));
+        }
+        self.applied.send_replace(last);
+        let watchers = lock(&self.member_changes);
+        woken.iter().filter_map(|node| watchers.get(node)).for_each(|node| node.send_replace(()));
+        Ok(())
+    }
+
+    pub(super) fn current_snapshot(&self) -> Result<Option<SnapshotFile>> {
+        disk::if_present(SnapshotFile::open(&self.snapshot_path))
+    }
+
+    /// Writes go on meanwhile.
+    pub(super) fn take_snapshot(&self) -> Result<SnapshotFile> {
+        let _snapshotting = lock(&self.snapshotting);
+        let mut file = NamedTempFile::new_in(&self.scratch)?;
+        snapshot::write_view(&*self.engine.view()?, file.as_file_mut())?;
+        disk::persist(file, &self.snapshot_path)?;
+        SnapshotFile::open(&self.snapshot_path)
+    }
+
+    /// The file first: if we die in the middle of loading it, the next start loads it again.
+    pub(super) fn install_snapshot(&self, snapshot: &SnapshotFile) -> Result<()> {
+        let _snapshotting = lock(&self.snapshotting);
+        if self.current_snapshot()?.is_none_or(|current| current.index() != snapshot.index()) {
+            snapshot.copy_to(&self.snapshot_path, &self.scratch)?;
+        }
+        tracing::info!("loading the snapshot of log entry {}", snapshot.index().unwrap_or(0));
+        self.engine.replace_all(snapshot.rows()?)?;
+        self.take_stock()
+    }
+
+    /// Catches up with a state that did not come entry by entry.
+    fn take_stock(&self) -> Result<()> {
+        let view = self.engine.view()?;
+        seats::check_version(FEDERATION.get_or_default(&*view, ())?.version)?;
+        self.clock.observe(COUNTERS.get_or_default(&*view, ())?.clock);
+        self.applied
+            .send_replace(POSITION.get_or_default(&*view, ())?.applied.map_or(0, |id| id.index));
+        lock(&self.member_changes).values().for_each(|node| node.send_replace(()));
+        Ok(())
+    }
+}

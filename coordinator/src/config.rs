@@ -1,0 +1,114 @@
+//! A coordinator's own settings. Those that all coordinators share are in `state::settings`.
+
+use std::collections::BTreeMap;
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::ensure;
+use d1sync_node::client::BaseUrl;
+use d1sync_node::config::{ServerConfig, duration};
+use d1sync_proto::NodeId;
+use tonic::codegen::http::uri::Authority;
+
+#[derive(Debug, Clone, clap::Args)]
+pub struct Config {
+    /// A member node to register and harvest, unless that URL is registered already
+    #[arg(long, value_name = "URL", value_delimiter = ',')]
+    pub member: Vec<BaseUrl>,
+
+    /// What the coordinators call themselves in the federation; fixed at the founding
+    #[arg(long, value_name = "ID", default_value = "urn:node:CN")]
+    pub node_id: NodeId,
+
+    #[command(flatten)]
+    pub server: ServerConfig,
+
+    /// This coordinator's seat
+    #[arg(long, value_name = "N", default_value_t = 1, help_heading = "Cluster")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..))]
+    pub id: u64,
+
+    /// The address on which the other coordinators reach this one
+    #[arg(long, value_name = "ADDR", help_heading = "Cluster")]
+    pub cluster_listen: Option<String>,
+
+    /// A founding coordinator, this one included; with none, this is a cluster of one
+    #[arg(long, value_name = "N=ADDR", value_delimiter = ',', help_heading = "Cluster")]
+    pub peer: Vec<PeerFlag>,
+
+    /// Without a quorum, answer REST reads from what this coordinator has, rather than with 503
+    #[arg(long, help_heading = "Cluster")]
+    pub stale_reads: bool,
+
+    /// The time between Raft heartbeats, which must exceed the round trip between coordinators
+    #[arg(long, value_name = "TIME", default_value = "100ms", help_heading = "Cluster")]
+    #[arg(value_parser = duration)]
+    pub heartbeat_interval: Duration,
+
+    /// The number of log entries after which a snapshot is taken
+    #[arg(long, value_name = "N", default_value_t = 20_000, help_heading = "Cluster")]
+    #[arg(value_parser = clap::value_parser!(u64).range(2..))]
+    pub snapshot_entries: u64,
+
+    /// The time between checks of all stored objects
+    #[arg(long, value_name = "TIME", default_value = "24h", help_heading = "Cluster")]
+    #[arg(value_parser = duration)]
+    pub scrub_interval: Duration,
+
+    /// After SIGTERM, how long to go on serving while /readyz says no [default: 1s; 0s if alone]
+    #[arg(long, value_name = "TIME", value_parser = duration, help_heading = "Cluster")]
+    pub shutdown_delay: Option<Duration>,
+}
+
+impl Config {
+    pub(crate) fn check(&self) -> anyhow::Result<()> {
+        for (position, peer) in self.peer.iter().enumerate() {
+            for earlier in &self.peer[..position] {
+                ensure!(earlier.seat != peer.seat, "--peer names seat {} twice", peer.seat);
+                ensure!(earlier.address != peer.address, "--peer names {} twice", peer.address);
+            }
+        }
+        ensure!(
+            self.cluster_listen.is_some() || !self.has_other_peers(),
+            "--peer needs --cluster-listen, the address on which the others reach this coordinator"
+        );
+        let heartbeats = Duration::from_millis(20)..=Duration::from_millis(500);
+        ensure!(
+            heartbeats.contains(&self.heartbeat_interval),
+            "--heartbeat-interval must be 20ms to 500ms"
+        );
+        ensure!(
+            self.scrub_interval >= Duration::from_secs(1),
+            "--scrub-interval must be 1s or more"
+        );
+        Ok(())
+    }
+
+    pub(crate) fn has_other_peers(&self) -> bool {
+        self.peer.iter().any(|peer| peer.seat != self.id)
+    }
+
+    pub(crate) fn peer_addresses(&self) -> BTreeMap<u64, String> {
+        self.peer.iter().map(|peer| (peer.seat, peer.address.clone())).collect()
+    }
+}
+
+/// A seat and its address, written `N=HOST:PORT`.
+#[derive(Debug, Clone)]
+pub struct PeerFlag {
+    pub seat: u64,
+    pub address: String,
+}
+
+impl FromStr for PeerFlag {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parsed = text.trim().split_once('=').and_then(|(seat, address)| {
+            let seat = seat.parse().ok().filter(|&seat| seat > 0)?;
+            address.parse::<Authority>().ok()?.port()?;
+            Some(Self { seat, address: address.to_owned() })
+        });
+        parsed.ok_or("expected a seat number and its HOST:PORT, like 2=127.0.0.1:9002")
+    }
+}

@@ -1,0 +1,47 @@
+//! Delivers a member's outbox. It has one request out at a time, and so never crowds out the
+//! workers. A notice is settled after its call, so a crash between the two sends it again.
+
+use std::io;
+
+use d1sync_proto::commands::SettleNotices;
+use d1sync_proto::commands::command::Action;
+use d1sync_proto::state::Notice;
+
+use super::holding::{Holding, Look};
+use super::source::Fault;
+use crate::cluster::Result;
+use crate::state::outbox;
+use crate::state::tables::OUTBOX;
+
+const NOTICES_AT_A_TIME: usize = 32;
+
+pub async fn run(held: &Holding) -> Result<()> {
+    loop {
+        held.outage.until_up().await;
+        let mut settled = SettleNotices { fence: held.fence.clone(), ..SettleNotices::default() };
+        for notice in due_notices(held).await? {
+            match held.source.notify(&notice).await {
+                Ok(()) => settled.delivered.push(outbox::place(&notice)),
+                Err(Fault::Member(_)) if held.is_member_down().await? => break,
+                Err(Fault::Member(setback)) => {
+                    tracing::debug!(member = %held.node(), "{}", setback.failure.reason);
+                    settled.undelivered.push(outbox::place(&notice));
+                }
+                Err(Fault::Ours(error)) => return Err(error),
+            }
+        }
+        held.cluster.propose(Action::SettleNotices(settled)).await?;
+    }
+}
+
+async fn due_notices(held: &Holding) -> Result<Vec<Notice>> {
+    let node = held.node().clone();
+    held.wait_for(move |store, now| {
+        let mut next =
+            OUTBOX.scan(store, &node).take(NOTICES_AT_A_TIME).collect::<io::Result<Vec<_>>>()?;
+        let first_due = next.first().map(|notice| notice.due);
+        next.retain(|notice| notice.due <= now);
+        Ok(if next.is_empty() { Look::NotYet(first_due) } else { Look::Found(next) })
+    })
+    .await
+}

@@ -1,0 +1,237 @@
+//! A DataONE member node as a [`Source`].
+
+mod discovery;
+mod listing;
+mod paging;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use d1sync_node::blocking;
+use d1sync_node::client::{CallError, Client, PageRequest};
+use d1sync_node::config::Limits;
+use d1sync_node::disk::Blob;
+use d1sync_proto::commands::Setback;
+use d1sync_proto::dataone::{Algorithm, Checksum, Exception, SystemMetadata};
+use d1sync_proto::state::notice::Call;
+use d1sync_proto::state::{Cause, Failure, Member, Notice, Settings};
+use d1sync_proto::{NodeId, Pid, Timestamp, Version, excerpt};
+pub use discovery::discover;
+
+use super::gate::Gate;
+use super::source::{Fault, Listing, Sink, Source};
+use crate::cluster;
+
+/// After a 429, the whole member rests: for a second, or for what it asks up to this.
+const LONGEST_REST: Duration = Duration::from_mins(1);
+
+pub struct DataOne {
+    node: NodeId,
+    coordinator: NodeId,
+    client: Client,
+    gate: Arc<Gate>,
+    limits: Limits,
+    scratch: PathBuf,
+}
+
+impl DataOne {
+    pub fn new(
+        member: &Member,
+        coordinator: NodeId,
+        gate: Arc<Gate>,
+        limits: Limits,
+        scratch: PathBuf,
+    ) -> io::Result<Self> {
+        let version = if member.speaks_v2 { Version::V2 } else { Version::V1 };
+        let client = Client::new(member.url.parse().map_err(io::Error::other)?, version, limits)?;
+        Ok(Self {
+            node: member.document.identifier.clone(),
+            coordinator,
+            client,
+            gate,
+            limits,
+            scratch,
+        })
+    }
+
+    /// Every request goes through here, and so counts against the member's limit.
+    async fn call<T>(
+        &self,
+        request: impl Future<Output = Result<T, CallError>>,
+    ) -> Result<T, CallError> {
+        let _pass = self.gate.enter().await;
+        request.await.inspect_err(|error| {
+            if error.status() == Some(429) {
+                self.gate.shut_for(
+                    error.retry_after().unwrap_or(Duration::from_secs(1)).min(LONGEST_REST),
+                );
+            }
+        })
+    }
+
+    fn fault(&self, method: &str, error: CallError) -> Fault {
+        let cause = match error {
+            CallError::Local(error) => return error.into(),
+            CallError::Unreachable(_) => Cause::Unreachable,
+            CallError::Timeout(_) => Cause::Timeout,
+            CallError::Refused { status: 401 | 403, .. } => Cause::NotAuthorized,
+            CallError::Refused { status: 404 | 410, .. } => Cause::NotFound,
+            CallError::Refused { .. } => Cause::HttpError,
+            CallError::Garbled(_) => Cause::GarbledReply,
+            CallError::Invalid(_) => Cause::InvalidRecord,
+            CallError::PastLimit(_) => Cause::PastLimit,
+        };
+        let reason = format!("{method} failed on {}: {error}", self.node);
+        Fault::Member(Setback {
+            failure: Failure { cause: cause.into(), reason },
+            transient: error.is_transient(),
+            retry_after_ms: error
+                .retry_after()
+                .map(|pause| pause.as_millis().try_into().unwrap_or(u64::MAX)),
+        })
+    }
+
+    /// The bytes, or what is wrong with them.
+    async fn download(
+        &self,
+        meta: &SystemMetadata,
+        algorithm: Algorithm,
+    ) -> Result<Result<Blob, Setback>, Fault> {
+        let (node, pid) = (&self.node, &meta.identifier);
+        let download = self.call(self.client.object(pid, &self.scratch)).await;
+        let download = download.map_err(|error| self.fault("get", error))?;
+        let (size, is_html) = (download.bytes.size(), download.is_html);
+        let hashed = blocking(move || {
+            io::Result::Ok((download.bytes.checksum(algorithm)?, download.bytes.into_blob()?))
+        });
+        let (checksum, blob) = hashed.await?;
+
+        let stated = "but its system metadata says";
+        let (cause, reason) = if size == meta.size && checksum.matches(&meta.checksum) {
+            return Ok(Ok(blob));
+        } else if is_html {
+            (Cause::GarbledReply, format!("{node} sent an HTML page in the place of {pid}"))
+        } else if size != meta.size {
+            (
+                Cause::WrongSize,
+                format!("wrong size: {node} sent {size} bytes for {pid}, {stated} {}", meta.size),
+            )
+        } else {
+            let reason = format!(
+                "wrong checksum: {node} sent bytes with {checksum} for {pid}, {stated} {}",
+                meta.checksum
+            );
+            (Cause::WrongChecksum, reason)
+        };
+        Ok(Err(setback(cause, reason, is_html)))
+    }
+}
+
+fn setback(cause: Cause, reason: String, transient: bool) -> Setback {
+    Setback { failure: Failure { cause: cause.into(), reason }, transient, retry_after_ms: None }
+}
+
+#[async_trait]
+impl Source for DataOne {
+    async fn list(
+        &self,
+        from: Option<Timestamp>,
+        settings: &Settings,
+        sink: &mut dyn Sink,
+    ) -> cluster::Result<Listing> {
+        listing::list(self, from, settings, sink).await
+    }
+
+    async fn record(&self, pid: &Pid) -> Result<SystemMetadata, Fault> {
+        let record = self.call(self.client.system_metadata(pid)).await;
+        record.map_err(|error| self.fault("getSystemMetadata", error))
+    }
+
+    async fn bytes(&self, meta: &SystemMetadata) -> Result<Blob, Fault> {
+        let (pid, limit) = (&meta.identifier, self.limits.max_object_size);
+        if meta.size > limit {
+            let reason = format!(
+                "{pid} has {} bytes, past the limit of {limit} for a stored object",
+                meta.size
+            );
+            return Err(Fault::Member(setback(Cause::PastLimit, reason, false)));
+        }
+        let Some(algorithm) = Algorithm::named(&meta.checksum.algorithm) else {
+            let name = excerpt(&meta.checksum.algorithm, 40);
+            let reason =
+                format!("{pid} cannot be verified: the checksum algorithm {name:?} is unknown");
+            return Err(Fault::Member(setback(Cause::InvalidRecord, reason, false)));
+        };
+
+        let first = match self.download(meta, algorithm).await? {
+            Ok(blob) => return Ok(blob),
+            Err(setback) => setback,
+        };
+        // A reply with no stated length can break off unnoticed. The object is at fault, and not
+        // the connection, only if it comes wrong in the same way twice.
+        self.download(meta, algorithm).await?.map_err(|second| {
+            Fault::Member(Setback { transient: second.transient || second != first, ..second })
+        })
+    }
+
+    async fn checksum(&self, pid: &Pid, algorithm: &str) -> Result<Checksum, Fault> {
+        let algorithm = Algorithm::named(algorithm).map_or(algorithm, |known| known.name());
+        let checksum = self.call(self.client.checksum(pid, algorithm)).await;
+        checksum.map_err(|error| self.fault("getChecksum", error))
+    }
+
+    async fn notify(&self, notice: &Notice) -> Result<(), Fault> {
+        let (method, answer) = match &notice.call {
+            Some(Call::SynchronizationFailed(call)) => {
+                let (coordinator, reason) = (self.coordinator.as_str(), &call.failure.reason);
+                let message =
+                    Exception::synchronization_failed(&call.identifier, coordinator, reason);
+                (
+                    "synchronizationFailed",
+                    self.call(self.client.synchronization_failed(&message)).await,
+                )
+            }
+            Some(Call::SystemMetadataChanged(call)) => {
+                let request = self.client.system_metadata_changed(
+                    &notice.pid,
+                    call.serial_version,
+                    call.date_modified,
+                );
+                ("systemMetadataChanged", self.call(request).await)
+            }
+            None => return Ok(()),
+        };
+        match answer {
+            // The member has heard us, and will say the same however often it is asked.
+            Err(error) if matches!(error.status(), Some(400 | 404 | 405 | 501)) => {
+                tracing::debug!(member = %self.node, pid = %notice.pid, "{method} was declined: {error}");
+                Ok(())
+            }
+            answer => answer.map_err(|error| self.fault(method, error)),
+        }
+    }
+
+    async fn probe(&self) -> Result<(), Fault> {
+        let answer = match self.call(self.client.ping()).await {
+            // A member may have a broken ping and be well otherwise.
+            Err(error) if error.status() >= Some(500) => {
+                let smallest =
+                    PageRequest { from: Some(d1sync_node::now()), start: None, count: None };
+                self.call(self.client.list_objects(smallest, &self.scratch))
+                    .await
+                    .map(drop)
+                    .or(Err(error))
+            }
+            answer => answer,
+        };
+        match answer {
+            Err(error) if error.status().is_none_or(|status| status >= 500) => {
+                Err(self.fault("ping", error))
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! One task's calls to its member. The worker decides nothing: it fetches the record, and then
+//! whatever the rules say that they need in order to decide.
+
+use std::sync::Arc;
+
+use d1sync_node::disk::Blob;
+use d1sync_proto::commands::task_result::Ending;
+use d1sync_proto::commands::{ClaimedTask, Delivery, TaskResult};
+
+use super::Holding;
+use super::source::Fault;
+use crate::cluster::{Error, Result};
+use crate::state::rules::{self, Need, Verdict};
+
+pub struct Fetched {
+    pub result: TaskResult,
+    pub blob: Option<Blob>,
+}
+
+pub async fn fetch(held: Arc<Holding>, task: ClaimedTask) -> Result<Fetched> {
+    let mut blob = None;
+    let ending = if held.outage.is_down() {
+        None
+    } else {
+        match gather(&held, &task, &mut blob).await {
+            Ok(delivery) => Some(Ending::Delivered(delivery)),
+            Err(Fault::Member(setback)) if setback.transient && held.is_member_down().await? => {
+                None
+            }
+            Err(Fault::Member(setback)) => Some(Ending::Setback(setback)),
+            Err(Fault::Ours(error)) => return Err(error),
+        }
+    };
+    Ok(Fetched { result: TaskResult { pid: task.pid, token: task.token, ending }, blob })
+}
+
+async fn gather(
+    held: &Holding,
+    task: &ClaimedTask,
+    blob: &mut Option<Blob>,
+) -> Result<Delivery, Fault> {
+    let mut delivery =
+        Delivery { meta: held.source.record(&task.pid).await?, ..Delivery::default() };
+    loop {
+        let (member, pid, so_far) = (held.member.clone(), task.pid.clone(), delivery.clone());
+        let now = held.cluster.store.now();
+        let verdict =
+            held.cluster.store.read(move |store| rules::judge(store, &member, &pid, &so_far, now));
+        let need = match verdict.await? {
+            Verdict::Needs(need) => need,
+            Verdict::Unchanged | Verdict::Accepted(..) if task.repair && blob.is_none() => {
+                Need::Bytes
+            }
+            _ => return Ok(delivery),
+        };
+        match need {
+            Need::Bytes => {
+                let bytes = held.source.bytes(&delivery.meta).await.inspect_err(|fault| {
+                    if let Fault::Ours(Error::Store(error)) = fault {
+                        held.cluster.standing.report_disk_fault(error);
+                    }
+                });
+                delivery.blob = Some(blob.insert(bytes?).id().clone());
+            }
+            Need::Checksum(algorithm) => {
+                delivery.comparable_checksum =
+                    Some(match held.source.checksum(&task.pid, &algorithm).await {
+                        // It cannot give ours, so the rules get the only one that it has.
+                        Err(Fault::Member(setback)) if !setback.transient => {
+                            delivery.meta.checksum.clone()
+                        }
+                        answer => answer?,
+                    });
+            }
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Polls a member on its schedule, or on request, and queues what has changed.
+
+use std::io;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use d1sync_proto::commands::command::Action;
+use d1sync_proto::commands::{Enqueue, FinishHarvest, MarkUnlisted, RetryMember};
+use d1sync_proto::state::{HarvestReport, HarvestResult, Harvests, Listed, Settings};
+use d1sync_proto::{Pid, Timestamp};
+
+use super::holding::{Holding, Look};
+use super::schedule;
+use super::source::{Listing, Seen, Sink};
+use crate::cluster::Result;
+use crate::state::harvests;
+use crate::state::tables::{HARVESTS, MEMBERS, SETTINGS, SIGHTINGS, TALLIES};
+
+const SIGHTINGS_AT_A_TIME: usize = 1000;
+
+pub async fn run(held: &Holding) -> Result<()> {
+    loop {
+        let node = held.node().clone();
+        let due = held.wait_for(move |store, now| {
+            let harvests = HARVESTS.get_or_default(store, &node)?;
+            Ok(
+                match schedule::next_harvest(&MEMBERS.get_or_default(store, &node)?, &harvests, now)
+                {
+                    Some(due) if due <= now => {
+                        Look::Found((harvests, SETTINGS.get_or_default(store, ())?))
+                    }
+                    later => Look::NotYet(later),
+                },
+            )
+        });
+        let (harvests, settings) = due.await?;
+        harvest(held, &harvests, &settings).await?;
+    }
+}
+
+async fn harvest(held: &Holding, harvests: &Harvests, settings: &Settings) -> Result<()> {
+    let started = held.cluster.store.now();
+    let overlap = Duration::from_millis(settings.overlap_ms());
+    let full_interval = Duration::from_millis(settings.full_interval_ms());
+    let full = harvests.full_requested > harvests.served
+        || harvests.last_full.is_none_or(|last| started.since(last) >= full_interval);
+    let from = harvests.watermark.filter(|_| !full).map(|watermark| watermark - overlap);
+
+    let mut queue =
+        Enqueuer { held, refetch: harvests.refetch_requested > harvests.served, changed: 0 };
+    let mut listing = held.source.list(from, settings, &mut queue).await?;
+    // A member whose clock has been set back dates its new objects behind the watermark.
+    if from.is_some() && listing.present.is_some_and(|present| Some(present) < from) {
+        listing = held.source.list(None, settings, &mut queue).await?;
+    }
+    let watermark = next_watermark(harvests.watermark, &listing, started);
+
+    let Listing { result, reason, passes, malformed, seen, .. } = listing;
+    let listed = seen.pids();
+    let mut unlisted = 0;
+    if full && result == HarvestResult::Complete {
+        unlisted = mark_unlisted(held, seen, started).await?;
+    }
+    if full && result != HarvestResult::Failed {
+        let failed =
+            RetryMember { node: held.node().clone(), failed_before: started, also_retrying: false };
+        held.cluster.retry_member(failed).await?;
+    }
+    if result == HarvestResult::Failed {
+        held.is_member_down().await?;
+    }
+
+    let (finished, changed) = (held.cluster.store.now(), queue.changed);
+    match &reason {
+        Some(reason) => {
+            tracing::warn!(member = %held.node(), listed, changed, "harvest not complete: {reason}")
+        }
+        None if changed + unlisted > 0 => {
+            tracing::info!(member = %held.node(), listed, changed, unlisted, "harvested")
+        }
+        None => {}
+    }
+    let result = result.into();
+    let report = HarvestReport {
+        result,
+        reason,
+        started,
+        finished,
+        full,
+        passes,
+        listed,
+        changed,
+        malformed,
+        unlisted,
+    };
+    let finish =
+        FinishHarvest { fence: held.fence.clone(), serves: harvests.requested, report, watermark };
+    held.cluster.propose(Action::FinishHarvest(finish)).await.map(drop)
+}
+
+/// The newest date listed, but never past the member's present: an object dated in the future
+/// must not hide those that come before it.
+fn next_watermark(
+    old: Option<Timestamp>,
+    listing: &Listing,
+    our_time: Timestamp,
+) -> Option<Timestamp> {
+    Some(old.max(listing.newest)?.min(listing.present.unwrap_or(our_time)))
+}
+
+struct Enqueuer<'a> {
+    held: &'a Holding,
+    refetch: bool,
+    changed: u64,
+}
+
+#[async_trait]
+impl Sink for Enqueuer<'_> {
+    async fn take(&mut self, entries: Vec<Listed>) -> Result<()> {
+        let (cluster, refetch) = (&self.held.cluster, self.refetch);
+        let node = self.held.node().clone();
+        let news = cluster.store.read(move |store| {
+            let mut news = Vec::new();
+            for entry in entries {
+                if refetch || harvests::is_news(store, &node, &entry)? {
+                    news.push(entry);
+                }
+            }
+            Ok(news)
+        });
+        let entries = news.await?;
+        if entries.is_empty() {
+            return Ok(());
+        }
+        let enqueue = Enqueue { fence: self.held.fence.clone(), entries, refetch };
+        self.changed += cluster.propose(Action::Enqueue(enqueue)).await?.number();
+
+        let node = self.held.node().clone();
+        let below_high_water = self.held.wait_for(move |store, _| {
+            let high_water = SETTINGS.get_or_default(store, ())?.high_water();
+            let has_room = TALLIES.get_or_default(store, &node)?.harvested <= high_water;
+            Ok(if has_room { Look::Found(()) } else { Look::NotYet(None) })
+        });
+        below_high_water.await
+    }
+}
+
+async fn mark_unlisted(held: &Holding, seen: Seen, harvest_started: Timestamp) -> Result<u64> {
+    let (mut unseen, mut unlisted) = (Unseen::new(held, seen), 0);
+    while let Some(pids) = unseen.next().await? {
+        let command = MarkUnlisted { fence: held.fence.clone(), pids, harvest_started };
+        unlisted += held.cluster.propose(Action::MarkUnlisted(command)).await?.number();
+    }
+    Ok(unlisted)
+}
+
+/// The PIDs that a member has listed or pushed before, and that a whole listing now lacks.
+pub struct Unseen<'a> {
+    held: &'a Holding,
+    seen: Seen,
+    last: Option<Pid>,
+}
+
+impl<'a> Unseen<'a> {
+    pub fn new(held: &'a Holding, seen: Seen) -> Self {
+        Self { held, seen, last: None }
+    }
+
+    pub async fn next(&mut self) -> Result<Option<Vec<Pid>>> {
+        loop {
+            let (node, last) = (self.held.node().clone(), self.last.clone());
+            let page = self.held.cluster.store.read(move |store| {
+                let sightings = SIGHTINGS.scan_after(store, &node, last.map(|last| (&node, last)));
+                sightings
+                    .take(SIGHTINGS_AT_A_TIME)
+                    .map(|row| Ok(row?.listed.pid))
+                    .collect::<io::Result<Vec<_>>>()
+            });
+            let mut pids = page.await?;
+            let Some(last) = pids.last() else {
+                return Ok(None);
+            };
+            self.last = Some(last.clone());
+            pids.retain(|pid| !self.seen.contains(pid));
+            if !pids.is_empty() {
+                return Ok(Some(pids));
+            }
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! One lease on one member, from its grant to its return.
+//!
+//! Whatever ends a holding, an error included, the remedy is the same: stop calling the member,
+//! and give the lease back, which unlocks its PIDs. The leader then grants it anew, here or
+//! elsewhere, and the work goes on from the replicated state.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+
+use d1sync_node::store::Read;
+use d1sync_proto::cluster::answer::Found;
+use d1sync_proto::commands::command::Action;
+use d1sync_proto::commands::{Fence, RevokeLeases};
+use d1sync_proto::state::{Cause, Failure, Lease, Member};
+use d1sync_proto::{NodeId, Pid, Timestamp};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use super::dataone::{DataOne, discover};
+use super::gate::Gate;
+use super::outage::OutageWatch;
+use super::source::{Fault, Source};
+use super::{courier, harvester, worker};
+use crate::cluster::{Cluster, Error, Result};
+use crate::state::tables::{FEDERATION, LEASES, MEMBERS, OUTAGES, SETTINGS};
+use crate::state::{leases, members};
+
+/// Requests under way get this long to end before a lease is handed over.
+const TIME_TO_DRAIN: Duration = Duration::from_secs(3);
+/// Keeps an error that comes back with each new lease from becoming a flood of requests.
+const PAUSE_AFTER_AN_ERROR: Duration = Duration::from_secs(1);
+/// A wait for a time of day is cut into pieces, in case the clock is set meanwhile.
+const LONGEST_SLEEP: Duration = Duration::from_secs(5);
+
+pub struct Holding {
+    pub(super) cluster: Arc<Cluster>,
+    pub(super) fence: Fence,
+    /// As it was at the grant. A change that matters here ends the holding.
+    pub(super) member: Arc<Member>,
+    pub(super) source: Box<dyn Source>,
+    pub(super) gate: Arc<Gate>,
+    pub(super) outage: OutageWatch,
+    /// The coordinator's `workers` setting. It is sent again when the gate's limit changes.
+    pub(super) workers: watch::Sender<usize>,
+    pub(super) busy_holdings: Arc<AtomicUsize>,
+    hand_over: CancellationToken,
+    ended: CancellationToken,
+}
+
+/// What a look at the state has found.
+pub(super) enum Look<T> {
+    Found(T),
+    /// Look again after the next change, or at this time.
+    NotYet(Option<Timestamp>),
+}
+
+impl Holding {
+    pub(super) async fn new(
+        cluster: Arc<Cluster>,
+        lease: &Lease,
+        busy: Arc<AtomicUsize>,
+    ) -> Result<Arc<Self>> {
+        let (node, for_gate) = (lease.node.clone(), cluster.clone());
+        let (limits, scratch) = (cluster.config.server.limits, cluster.directory.scratch());
+        let parts = cluster.store.read(move |store| {
+            let member = MEMBERS.get_or_default(store, &node)?;
+            let has_lease = move || for_gate.standing.is_current();
+            let gate = Arc::new(Gate::new(members::max_requests(&member) as usize, has_lease));
+            let coordinator = FEDERATION.get_or_default(store, ())?.node_id;
+            let source = DataOne::new(&member, coordinator, gate.clone(), limits, scratch)?;
+            Ok((member, gate, source, OUTAGES.get(store, &node)?.is_some()))
+        });
+        let (member, gate, source, is_down) = parts.await?;
+        Ok(Arc::new(Self {
+            cluster,
+            fence: leases::fence(lease),
+            member: Arc::new(member),
+            source: Box::new(source),
+            gate,
+            outage: OutageWatch::new(is_down),
+            workers: watch::Sender::new(1),
+            busy_holdings: busy,
+            hand_over: CancellationToken::new(),
+            ended: CancellationToken::new(),
+        }))
+    }
+
+    pub(super) fn node(&self) -> &NodeId {
+        &self.fence.node
+    }
+
+    pub(super) fn hand_over(&self) {
+        self.hand_over.cancel();
+    }
+
+    pub(super) fn is_ending(&self) -> bool {
+        self.hand_over.is_cancelled() || self.ended.is_cancelled()
+    }
+
+    pub(super) async fn run(self: &Arc<Self>) {
+        let drained = async {
+            self.hand_over.cancelled().await;
+            timeout(TIME_TO_DRAIN, self.gate.close()).await.ok();
+        };
+        let result = tokio::select! {
+            () = self.cluster.standing.lapse() => Ok(()),
+            () = drained => Ok(()),
+            revoked = self.follow_the_node_map() => revoked,
+            failed = self.do_the_work() => failed,
+        };
+        self.ended.cancel();
+        if let Err(error) = result {
+            tracing::warn!(member = %self.node(), "giving up the lease: {error}");
+            sleep(PAUSE_AFTER_AN_ERROR).await;
+        }
+        let give_back = Action::RevokeLeases(RevokeLeases { leases: vec![self.fence.clone()] });
+        while self.cluster.propose(give_back.clone()).await.is_err() {
+            sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    async fn do_the_work(self: &Arc<Self>) -> Result<()> {
+        if self.member.paused {
+            return std::future::pending().await;
+        }
+        tokio::try_join!(
+            harvester::run(self),
+            worker::run(self),
+            courier::run(self),
+            self.watch_for_recovery()
+        )
+        .map(drop)
+    }
+
+    /// Applies changed limits as they come. Returns when the lease is no longer ours.
+    async fn follow_the_node_map(&self) -> Result<()> {
+        let mut last = None;
+        loop {
+            let (fence, before) = (self.fence.clone(), last.take());
+            let (has_lease, member, workers) = self
+                .wait_for(move |store, _| {
+                    let has_lease = LEASES.get_or_default(store, &fence.node)?.epoch == fence.epoch;
+                    let member = MEMBERS.get_or_default(store, &fence.node)?;
+                    let found = (has_lease, member, SETTINGS.get_or_default(store, ())?.workers());
+                    Ok(if before.as_ref() == Some(&found) {
+                        Look::NotYet(None)
+                    } else {
+                        Look::Found(found)
+                    })
+                })
+                .await?;
+            if !has_lease {
+                return Ok(());
+            }
+            let held = &self.member;
+            if (&member.url, member.speaks_v2, member.paused)
+                != (&held.url, held.speaks_v2, held.paused)
+            {
+                self.hand_over();
+            }
+            self.gate.set_limit(members::max_requests(&member) as usize);
+            self.workers.send_replace(workers as usize);
+            last = Some((has_lease, member, workers));
+        }
+    }
+
+    /// Looks at the state, again whenever it changes for this member, until `look` finds something.
+    pub(super) async fn wait_for<T: Send + 'static>(
+        &self,
+        look: impl Fn(&dyn Read, Timestamp) -> io::Result<Look<T>> + Send + Sync + 'static,
+    ) -> Result<T> {
+        let (store, look) = (&self.cluster.store, Arc::new(look));
+        let mut changes = store.watch_member(self.node());
+        loop {
+            let (look, now) = (look.clone(), store.now());
+            let pause = match store.read(move |state| look(state, now)).await? {
+                Look::Found(found) => return Ok(found),
+                Look::NotYet(time) => {
+                    time.map_or(Duration::MAX, |time| time.since(now).min(LONGEST_SLEEP))
+                }
+            };
+            timeout(pause, changes.changed()).await.ok();
+        }
+    }
+
+    /// Runs a caller's request under this lease, and stops it if the lease ends first.
+    pub(super) async fn while_held<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let moved = || {
+            Error::Unavailable(format!(
+                "{} is moving to another coordinator; try again",
+                self.node()
+            ))
+        };
+        self.ended.run_until_cancelled(work).await.ok_or_else(moved)?
+    }
+
+    /// Asks the member for a record or, without a PID, for its node document.
+    pub async fn ask(&self, pid: Option<&Pid>) -> Result<Found> {
+        self.while_held(async {
+            let Some(pid) = pid else {
+                let _pass = self.gate.enter().await;
+                let found = discover(&self.member.url, self.cluster.config.server.limits).await;
+                let failure =
+                    |reason| Found::Failure(Failure { cause: Cause::Unreachable.into(), reason });
+                return Ok(found.map_or_else(failure, Found::Registration));
+            };
+            match self.source.record(pid).await {
+                Ok(record) => Ok(Found::Record(record)),
+                Err(Fault::Member(setback)) => Ok(Found::Failure(setback.failure)),
+                Err(Fault::Ours(error)) => Err(error),
+            }
+        })
+        .await
+    }
+}

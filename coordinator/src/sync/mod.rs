@@ -1,0 +1,21 @@
+//! Synchronization. For each member whose lease this coordinator holds, a [`holding`] runs the
+//! harvester, the workers, the courier of the outbox and the watch for outages. They reach the
+//! member through a [`source`], and every request passes the member's [`gate`].
+
+mod courier;
+mod dataone;
+pub mod diff;
+mod fetch;
+mod gate;
+mod harvester;
+mod holding;
+mod outage;
+mod quartz;
+pub mod schedule;
+mod source;
+mod supervisor;
+mod worker;
+
+pub use dataone::discover;
+pub use holding::Holding;
+pub use supervisor::Holdings;

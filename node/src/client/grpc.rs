@@ -1,0 +1,76 @@
+//! A client of a coordinator's public gRPC API.
+
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use d1sync_proto::v1::coordinator_client::CoordinatorClient;
+use tokio::time::timeout;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use tonic::{Code, Request, Response, Status};
+
+use super::{BaseUrl, use_ring_for_tls};
+use crate::access::Secret;
+use crate::root_cause;
+
+pub type Client = CoordinatorClient<InterceptedService<Channel, Bearer>>;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// Pings end a call, however long it is meant to last, soon after its coordinator has hung.
+const PING_INTERVAL: Duration = Duration::from_secs(10);
+
+pub async fn connect(url: &BaseUrl, token: Option<&Secret>) -> anyhow::Result<Client> {
+    let header = token.map(|token| format!("Bearer {}", token.expose()).parse());
+    let mut header: Option<AsciiMetadataValue> =
+        header.transpose().context("the secret in D1SYNC_TOKEN is not printable ASCII")?;
+    header.iter_mut().for_each(|header| header.set_sensitive(true));
+
+    let mut endpoint = Endpoint::from_shared(url.origin())?
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(PING_INTERVAL);
+    if url.is_https() {
+        use_ring_for_tls();
+        endpoint = endpoint.tls_config(ClientTlsConfig::new().with_native_roots())?;
+    }
+    let channel = match timeout(CONNECT_TIMEOUT, endpoint.connect()).await {
+        Ok(connected) => connected.map_err(|error| root_cause(&error)),
+        Err(_) => Err("no answer in time".to_owned()),
+    };
+    let channel = channel
+        .map_err(|cause| anyhow!("cannot reach a coordinator at {}: {cause}", url.origin()))?;
+    Ok(CoordinatorClient::with_interceptor(channel, Bearer(header))
+        .max_decoding_message_size(256 << 20))
+}
+
+#[derive(Clone)]
+pub struct Bearer(Option<AsciiMetadataValue>);
+
+impl Interceptor for Bearer {
+    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
+        if let Some(header) = &self.0 {
+            request.metadata_mut().insert("authorization", header.clone());
+        }
+        Ok(request)
+    }
+}
+
+/// The message in a reply, or its error in plain words.
+pub fn reply<T>(result: Result<Response<T>, Status>) -> anyhow::Result<T> {
+    result.map(Response::into_inner).map_err(plain)
+}
+
+pub fn plain(status: Status) -> anyhow::Error {
+    match std::error::Error::source(&status) {
+        Some(source) => anyhow!("no answer from a coordinator at that URL: {}", root_cause(source)),
+        None if status.code() == Code::Unimplemented
+            || status.message().contains("compression flag") =>
+        {
+            anyhow!(
+                "the server at that URL is not a d1sync coordinator, or too old for this command"
+            )
+        }
+        None => anyhow!("{}", status.message()),
+    }
+}
