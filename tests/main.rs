@@ -1,1 +1,25 @@
+//! Tests of the real binary, over real sockets and disks, linked as one program.
+//!
+//! Those that need more than Rust are ignored, with what they need as the reason. `.ci/run`
+//! installs all that and runs them.
 
+#![allow(
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic,
+    reason = "helpers fail as tests do"
+)]
+
+mod harness;
+
+mod backup;
+mod bad_objects;
+mod command_line;
+mod disks;
+mod faults;
+mod harvesting;
+mod membership;
+mod operating;
+mod pushing;
+mod rest_api;
+mod survival;
