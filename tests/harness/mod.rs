@@ -22,7 +22,7 @@ pub use links::Link;
 pub use objects::{EML, Object, name, some};
 pub use own_member::OwnMember;
 pub use process::{Process, Run, d1sync, run};
-pub use scripted::{Answer, Call, Latch, Order, ScriptedMember};
+pub use scripted::{Answer, Latch, Order, ScriptedMember};
 
 pub const ADMIN: &str = "test-admin-secret";
 
@@ -86,4 +86,13 @@ pub fn copy_folder(from: &Path, to: &Path) {
 
 pub fn corpus(name: &str) -> std::path::PathBuf {
     Path::new(&std::env::var("D1_CORPUS").expect("set D1_CORPUS")).join("dataone").join(name)
+}
+
+/// Runs when it is dropped, so that a failing test still ends the threads that it waits for.
+pub struct Finally<F: FnMut()>(pub F);
+
+impl<F: FnMut()> Drop for Finally<F> {
+    fn drop(&mut self) {
+        (self.0)();
+    }
 }

@@ -1,0 +1,117 @@
+"""Starts GMN and d1sync coordinators for a test, and stops them after it."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+from urllib.parse import unquote
+
+import requests
+from d1_client.cnclient_2_0 import CoordinatingNodeClient_2_0
+from d1_client.mnclient_2_0 import MemberNodeClient_2_0
+
+HERE = Path(__file__).parent
+ADMIN = "interop-admin-secret"
+PATIENCE_SECONDS = 300
+
+
+def output_of(*command, **options):
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=PATIENCE_SECONDS, check=False, **options
+    )
+    assert done.returncode == 0, f"{command}: {done.stderr}"
+    return done.stdout
+
+
+def free_ports(count):
+    servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [server.getsockname()[1] for server in servers]
+    for server in servers:
+        server.close()
+    return ports
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.1)
+
+
+class Gmn:
+    def __init__(self, test, folder, name):
+        self.id, self.folder = f"urn:node:{name}", folder / name
+        test.addCleanup(output_of, HERE / "gmn", "stop", self.folder)
+        port = str(free_ports(1)[0])
+        self.url = output_of(HERE / "gmn", "start", self.folder, port, self.id).strip()
+        self.client = MemberNodeClient_2_0(self.url)
+        self._calls_taken = 0
+
+    def load(self, count, seed):
+        lines = output_of(
+            sys.executable, HERE / "load.py", self.url, str(count), "--seed", str(seed)
+        )
+        return [json.loads(line) for line in lines.splitlines()]
+
+    def calls_from_d1sync(self):
+        """Method, resource, identifier and status of each call in GMN's own access log."""
+        pattern = r'"(\w+) /mn/v2/(\w+)/?([^ ?]*)\S* HTTP/1.1" (\d+) .*"d1sync/'
+        calls = re.findall(pattern, (self.folder / "access.log").read_text())
+        return [
+            (verb, resource, unquote(pid), int(status)) for verb, resource, pid, status in calls
+        ]
+
+    def assert_fetched(self, test, expected):
+        """Exactly these records and objects have been asked for since the last check."""
+
+        def fetches():
+            calls = self.calls_from_d1sync()
+            found = [call[1:3] for call in calls if call[1] in ("meta", "object") and call[2]]
+            return found[self._calls_taken :]
+
+        # A request is logged a moment after it has been answered.
+        wait_until(lambda: len(fetches()) >= len(expected))
+        test.assertCountEqual(fetches(), expected)
+        self._calls_taken += len(expected)
+
+
+class Cluster:
+    def __init__(self, test, folder, size):
+        ports = free_ports(2 * size)
+        self.urls = [f"http://127.0.0.1:{port}/cn" for port in ports[:size]]
+        peers = [f"--peer={seat}=127.0.0.1:{port}" for seat, port in enumerate(ports[size:], 1)]
+        for seat in range(1, size + 1):
+            process = subprocess.Popen(
+                [
+                    os.environ["D1_BINARY"],
+                    "coordinator",
+                    f"--data-dir={folder / f'coordinator-{seat}'}",
+                    f"--listen=127.0.0.1:{ports[seat - 1]}",
+                    f"--id={seat}",
+                    f"--cluster-listen=127.0.0.1:{ports[size + seat - 1]}",
+                    "--log-level=warn",
+                    *peers,
+                ],
+                env={"D1SYNC_ADMIN_TOKEN": ADMIN},
+                stdout=subprocess.PIPE,
+            )
+            test.addCleanup(process.communicate)
+            test.addCleanup(process.kill)
+            assert process.stdout.readline(), "the coordinator did not start"
+        for url in self.urls:
+            ready = url.replace("/cn", "/readyz")
+            wait_until(lambda ready=ready: requests.get(ready, timeout=10).ok)
+
+    def client(self, url, as_admin):
+        return CoordinatingNodeClient_2_0(url, jwt_token=ADMIN if as_admin else None)
+
+    def run(self, *arguments):
+        variables = {"D1SYNC_URL": self.urls[0], "D1SYNC_TOKEN": ADMIN}
+        return json.loads(output_of(os.environ["D1_BINARY"], "--json", *arguments, env=variables))
+
+    def harvest(self, member):
+        return self.run("node", "harvest", member.id, "--wait")["counts"]
