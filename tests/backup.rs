@@ -82,6 +82,26 @@ fn a_lost_quorum_is_left_by_way_of_a_stale_backup_of_the_survivor() {
 }
 
 #[test]
+fn an_incomplete_or_older_backup_does_not_take_the_place_of_a_whole_one() {
+    let (cluster, member) = (Cluster::start(1), ScriptedMember::start("A", [Object::eml("a")]));
+    let backup = cluster.folder.path().join("backup");
+    let take = |cluster: &Cluster| cluster.cli(&["backup", backup.to_str().unwrap()]);
+    cluster.add(&member.url);
+    take(&cluster).text();
+    member.repository().put(Object::eml("lost"));
+    cluster.harvest(&member.id, &[]);
+    drop(member);
+    fs::remove_file(cluster.blob_path(1, &Object::eml("lost").bytes)).unwrap();
+
+    take(&cluster).fails_with("has the bytes of lost");
+    take(&Cluster::start(1)).fails_with("holds a backup of a later state");
+
+    let new = Cluster::stopped(2, Options::default());
+    assert_says(restore(&backup, &new, 1, &[]).text(), "restored 1 records");
+    assert_says(restore(&backup, &new, 2, &["--allow-missing"]).text(), "restored 2 records");
+}
+
+#[test]
 fn a_damaged_backup_is_refused_and_a_lost_blob_comes_back_from_its_member() {
     let (original, member) = (Cluster::start(1), ScriptedMember::start("A", [Object::eml("a")]));
     original.add(&member.url);

@@ -225,11 +225,19 @@ fn while_a_member_is_down_its_tasks_wait_and_use_up_no_attempts() {
     let mut member = ScriptedMember::start("A", []);
     cluster.add(&member.url);
 
-    for (pid, is_switched_off) in [("while-off", true), ("while-503", false)] {
+    // Behind a proxy, a member that is gone can look like any of these.
+    let outages: [(_, fn() -> Answer); 4] = [
+        ("while-off", || Answer::Honestly),
+        ("while-503", || Answer::Status(503)),
+        ("while-404", || Answer::Status(404)),
+        ("while-html", || Answer::Html),
+    ];
+    for (pid, answer) in outages {
+        let is_switched_off = pid == "while-off";
         if is_switched_off {
             member.switch_off();
         }
-        member.script(|_, _| Answer::Status(503));
+        member.script(move |_, _| answer());
         member.repository().put(Object::eml(pid));
         cluster.push(1, &member.id, pid);
         wait_for(|| cluster.member(&member.id), |member| member["state"] == "down");
@@ -239,7 +247,8 @@ fn while_a_member_is_down_its_tasks_wait_and_use_up_no_attempts() {
         if is_switched_off {
             member.switch_on();
         }
-        cluster.wait_for_state(pid, "synced");
+        assert_eq!(cluster.harvest(&member.id, &[])["counts"]["queued"], 0);
+        assert_eq!(cluster.explain(pid)["state"], "synced");
     }
     assert_eq!(member.count(|call| call.method == "error"), 0);
 }

@@ -53,8 +53,40 @@ fn a_directory_that_has_lost_its_log_or_its_snapshot_is_refused() {
     fs::remove_dir_all(cluster.data_dir(1).join("sled")).unwrap();
     fs::remove_file(cluster.data_dir(1).join("snapshot")).unwrap();
     run(&mut cluster.command(1)).fails_with("the snapshot is missing");
+    for file in d1sync_node::disk::files_below(&cluster.data_dir(1).join("log")) {
+        fs::write(file.unwrap(), "").unwrap();
+    }
+    run(&mut cluster.command(1)).fails_with("its Raft log is missing or empty");
     fs::remove_dir_all(cluster.data_dir(1).join("log")).unwrap();
-    run(&mut cluster.command(1)).fails_with("its Raft log is missing");
+    run(&mut cluster.command(1)).fails_with("its Raft log is missing or empty");
+}
+
+#[test]
+fn a_damaged_snapshot_is_replaced_rather_than_sent_for_ever() {
+    let (mut cluster, member) = (
+        Cluster::start_with(3, &["--snapshot-entries", "50"]),
+        ScriptedMember::start("A", [Object::eml("a")]),
+    );
+    cluster.add(&member.url);
+    wait_until(|| {
+        cluster.push(1, &member.id, "a");
+        [1, 2].iter().all(|&seat| cluster.data_dir(seat).join("snapshot").exists())
+    });
+    cluster.wait_until_idle(&member.id);
+    for path in [1, 2].map(|seat| cluster.data_dir(seat).join("snapshot")) {
+        let mut bytes = fs::read(&path).unwrap();
+        *bytes.last_mut().unwrap() ^= 1;
+        fs::write(path, bytes).unwrap();
+    }
+
+    cluster.wipe(3);
+    cluster.start_all();
+    cluster.wait_until_whole();
+
+    cluster
+        .cli(&["verify"])
+        .fails_with("the snapshot is damaged: its checksum is wrong; it has been replaced");
+    cluster.verify();
 }
 
 #[test]

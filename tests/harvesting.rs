@@ -219,11 +219,14 @@ fn a_clock_that_is_set_back_by_more_than_the_overlap_hides_nothing() {
 #[test]
 fn a_malformed_entry_is_reported_and_costs_no_object() {
     let member = ScriptedMember::start("A", Object::many("a", 5));
-    member.repository().garbles = vec![("2020-01-01T02:00:00.000Z".into(), "yesterday".into())];
+    member.repository().garbles = vec![
+        ("2020-01-01T02:00:00.000Z".into(), "yesterday".into()),
+        ("2020-01-01T03:00:00.000Z".into(), "a<b".into()),
+    ];
 
     let cluster = harvest_whole(&member);
 
-    assert_eq!(cluster.member(&member.id)["last_harvest"]["malformed"], 1);
+    assert_eq!(cluster.member(&member.id)["last_harvest"]["malformed"], 2);
     assert_says(&cluster.explain("a.000002")["sightings"][0]["fault"], "is not a date");
 }
 
@@ -242,7 +245,7 @@ fn a_poll_overlaps_the_watermark_and_fetches_only_what_has_changed() {
     let before = log_index();
     assert_eq!(cluster.harvest(&member.id, &[])["harvest"]["listed"], 2);
     assert_eq!(log_index() - before, 2, "the request and the report, and nothing for the entries");
-    assert_eq!(member.repository().calls[0].query["fromDate"], "2020-01-01T11:50:00.123Z");
+    assert_eq!(member.repository().calls[1].query["fromDate"], "2020-01-01T11:50:00.123Z");
     assert_eq!(member.take_fetches(), [""; 0]);
 
     member.repository().put(Object::data("late").dated(watermark - 9 * MINUTE));
@@ -290,6 +293,25 @@ fn polls_follow_the_members_schedule_and_become_full_when_that_is_due() {
 
     cluster.wait_for_state("back-dated", "synced");
     assert_says(&cluster.member(&member.id)["next_harvest"], &format!(":{soon:02}.000Z"));
+}
+
+#[test]
+fn a_schedule_that_changes_in_the_node_document_is_taken_at_the_next_poll() {
+    let member = ScriptedMember::start("A", []);
+    let cluster = harvest_whole(&member);
+    let set_schedule = |text: &str| {
+        member.repository().document.synchronization.as_mut().unwrap().schedule = name(text)
+    };
+
+    set_schedule("0 0 25 * * ?");
+    cluster.harvest(&member.id, &[]);
+    assert_eq!(cluster.member(&member.id)["schedule"], "0 0 0 1 1 ? 2000", "a wrong one is not");
+
+    let soon = (d1sync_node::now() + Duration::from_secs(4)).to_civil().second();
+    set_schedule(&format!("{soon} * * * * ?"));
+    cluster.harvest(&member.id, &[]);
+    member.repository().put(Object::data("polled"));
+    cluster.wait_for_state("polled", "synced");
 }
 
 #[test]

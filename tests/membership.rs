@@ -93,6 +93,25 @@ fn a_coordinator_of_another_cluster_is_kept_apart() {
 }
 
 #[test]
+fn a_cluster_of_one_grows_once_it_knows_its_peers() {
+    let (mut single, objects) = with_objects(1);
+    let mut cluster = Cluster::stopped(3, Options::default());
+    let flags = [2, 3].map(|seat| format!("{seat}={}", cluster.seats[&seat].cluster_listen));
+    single.cli(&["cluster", "add", &flags[0]]).fails_with("a --peer for every seat");
+    single.stop(1);
+    fs::rename(single.data_dir(1), cluster.data_dir(1)).unwrap();
+
+    cluster.numbers().into_iter().rev().for_each(|seat| cluster.spawn(seat));
+    cluster.wait_until_ready(1);
+    flags.iter().for_each(|flag| _ = cluster.cli(&["cluster", "add", flag]).text());
+
+    cluster.kill(1);
+    cluster.via = 2;
+    cluster.leader();
+    cluster.assert_serves_bytes(3, &objects);
+}
+
+#[test]
 fn a_cluster_grows_to_five_and_sheds_its_founders() {
     let (mut cluster, objects) = with_objects(3);
     for seat in [4, 5] {

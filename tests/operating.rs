@@ -150,6 +150,22 @@ fn a_changed_url_applies_at_once_but_only_to_the_same_member() {
 }
 
 #[test]
+fn a_namesake_does_not_take_a_members_place_by_accident_nor_an_old_flag_undo_a_move() {
+    let (original, copy) = (ScriptedMember::start("A", []), ScriptedMember::start("A", []));
+    let mut cluster = Cluster::start_with(1, &["--member", original.url.clone().leak()]);
+    cluster.wait_until_idle(&original.id);
+
+    cluster.cli(&["node", "add", &copy.url]).fails_with("and still answers there");
+    cluster.cli(&["node", "set", &copy.id, "--base-url", &copy.url]).text();
+    drop(original);
+    cluster.stop(1);
+    cluster.start_all();
+
+    cluster.harvest(&copy.id, &[]);
+    assert_eq!(cluster.member(&copy.id)["url"], copy.url);
+}
+
+#[test]
 fn an_object_of_an_unknown_format_is_flagged_and_gets_its_bytes_once_that_is_imported() {
     let (cluster, member) =
         (Cluster::start(1), ScriptedMember::start("A", [Object::new("a", "x/new", "<new/>")]));

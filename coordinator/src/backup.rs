@@ -25,6 +25,8 @@ use crate::state::seats;
 use crate::state::tables::{BLOB_USES, COUNTERS, FEDERATION};
 
 const SNAPSHOT: &str = "snapshot";
+/// A newer state, of which some blobs could not be had. It never takes the place of a whole one.
+const INCOMPLETE_SNAPSHOT: &str = "snapshot.incomplete";
 const FETCHES_AT_ONCE: usize = 16;
 
 #[derive(Debug, Default, Serialize)]
@@ -51,6 +53,13 @@ pub async fn take(mut client: Client, directory: &Path, stale: bool) -> anyhow::
 
     let files = Arc::new(blobs::store_in(directory.root(), directory.scratch()));
     let (snapshot, held) = (SnapshotFile::open(file.path())?, files.clone());
+    let earlier =
+        SnapshotFile::open(&directory.join(SNAPSHOT)).ok().and_then(|earlier| earlier.index());
+    ensure!(
+        earlier <= snapshot.index(),
+        "{} holds a backup of a later state, or of another cluster; use another folder",
+        directory.root().display()
+    );
     let (wanted, to_fetch) = mpsc::channel(FETCHES_AT_ONCE);
     let reading = blocking(move || {
         survey(&snapshot, |used| match held.open_verified(&used.blob)? {
@@ -61,7 +70,12 @@ pub async fn take(mut client: Client, directory: &Path, stale: bool) -> anyhow::
     let (summary, fetched) = tokio::join!(reading, fetch_blobs(&client, &files, to_fetch));
     let (copied, missing) = fetched?;
     let summary = Summary { copied, missing, ..summary? };
-    disk::persist(file, &directory.join(SNAPSHOT))?;
+    if summary.missing.is_empty() {
+        disk::persist(file, &directory.join(SNAPSHOT))?;
+        disk::if_present(std::fs::remove_file(directory.join(INCOMPLETE_SNAPSHOT)))?;
+    } else {
+        disk::persist(file, &directory.join(INCOMPLETE_SNAPSHOT))?;
+    }
     Ok(summary)
 }
 
@@ -109,7 +123,13 @@ async fn fetch_blob(
 
 /// Fills an empty data directory, from which a coordinator then founds a new cluster. Blocks.
 pub fn restore(backup: &Path, data_dir: &Path, allow_missing: bool) -> anyhow::Result<Summary> {
-    let snapshot = SnapshotFile::open(&backup.join(SNAPSHOT));
+    let takes_incomplete = backup.join(INCOMPLETE_SNAPSHOT).exists()
+        && (allow_missing || !backup.join(SNAPSHOT).exists());
+    let snapshot = SnapshotFile::open(&backup.join(if takes_incomplete {
+        INCOMPLETE_SNAPSHOT
+    } else {
+        SNAPSHOT
+    }));
     let snapshot = snapshot
         .with_context(|| format!("{} holds no backup that can be read", backup.display()))?;
     snapshot.verify()?;

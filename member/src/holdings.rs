@@ -71,7 +71,7 @@ impl Holdings {
                 let (meta, blob) = object?;
                 holdings.add_to_index(meta, blob)?;
             }
-            holdings.change_index(|txn| Ok(INDEX_IS_WHOLE.put(txn, (), &Nothing {})))?;
+            holdings.change_index(|txn| INDEX_IS_WHOLE.update(txn, (), |Nothing {}| ()))?;
         }
         for entry in holdings.outbox.entries() {
             holdings.settle(entry?)?;

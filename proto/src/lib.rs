@@ -30,6 +30,7 @@ pub mod commands {
 }
 
 /// Calls between coordinators, and Raft's records on disk.
+#[expect(clippy::large_enum_variant, reason = "generated, and moved only a few times each")]
 pub mod cluster {
     include!(concat!(env!("OUT_DIR"), "/d1sync.cluster.rs"));
 }

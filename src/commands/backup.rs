@@ -25,7 +25,7 @@ impl Backup {
         if let Some(first) = summary.missing.first() {
             let more = summary.missing.len() - 1;
             bail!(
-                "no coordinator within reach has the bytes of {first}, and of {more} more; the rest is saved"
+                "no coordinator within reach has the bytes of {first}, and of {more} more; the rest is saved for `restore --allow-missing`"
             );
         }
         Ok(())
@@ -39,7 +39,7 @@ pub struct Restore {
     /// The empty data directory of one of the new cluster's founders
     #[arg(long, value_name = "DIR")]
     data_dir: PathBuf,
-    /// Go on if the backup lacks some objects' bytes, which are then fetched from the members
+    /// Take the newest state even if some objects' bytes are missing; the members are asked for those
     #[arg(long)]
     allow_missing: bool,
 }

@@ -180,7 +180,8 @@ pub fn render_members(members: &[Member], text: &mut Text) {
         members.iter().map(row),
     );
     for member in members {
-        let unfinished = member.last_harvest.as_ref().and_then(|last| last.reason.as_ref());
+        let reports = member.last_harvest.iter().chain(&member.last_full_comparison);
+        let unfinished = reports.filter_map(|report| report.reason.as_ref()).next();
         if let Some(trouble) = member.outage.as_ref().or(unfinished) {
             text.line(format!("{}: {trouble}", member.id));
         }
@@ -189,10 +190,10 @@ pub fn render_members(members: &[Member], text: &mut Text) {
 
 fn render_member(member: &Member, text: &mut Text) {
     let Counts { synced, queued, locked, retrying, failed } = member.counts.unwrap_or_default();
-    let last_harvest = member.last_harvest.as_ref().map(|last| {
+    let describe = |last: &HarvestReport| {
         let why = last.reason.as_ref().map(|reason| format!("; {reason}")).unwrap_or_default();
         format!("{} at {}: {}{why}", last.result, last.finished_at, harvest::findings(last))
-    });
+    };
     text.rows([
         row!["id", member.id],
         row!["name", member.name],
@@ -208,7 +209,8 @@ fn render_member(member: &Member, text: &mut Text) {
             member.schedule.as_deref().unwrap_or("none: it does not ask to be synchronized")
         ],
         row!["next harvest", or_dash(member.next_harvest.as_ref())],
-        row!["last harvest", or_dash(last_harvest)],
+        row!["last harvest", or_dash(member.last_harvest.as_ref().map(describe))],
+        row!["last full one", or_dash(member.last_full_comparison.as_ref().map(describe))],
         row!["watermark", or_dash(member.watermark.as_ref())],
         row!["synchronized", synced],
         row![

@@ -6,7 +6,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 
 use serde_json::Value;
 
-use super::{assert_says, wait_for};
+use super::{assert_says, wait_for, wait_until};
 
 /// The binary, behind a `wrapper` such as strace, with none of the caller's own settings.
 pub fn d1sync(wrapper: &[String]) -> Command {
@@ -80,11 +80,8 @@ impl Process {
 
     #[track_caller]
     pub fn wait_until_listening(&mut self) {
-        let (_, ended) = wait_for(
-            || (self.stdout(), self.ended()),
-            |(out, ended)| out.ends_with('\n') || ended.is_some(),
-        );
-        assert_eq!(ended, None, "{}", self.log());
+        wait_until(|| self.stdout().ends_with('\n') || self.ended().is_some());
+        assert!(self.stdout().ends_with('\n'), "it did not start: {}", self.log());
     }
 
     pub fn id(&self) -> u32 {

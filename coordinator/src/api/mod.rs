@@ -116,6 +116,9 @@ impl From<Error> for Status {
     fn from(error: Error) -> Self {
         let code = match &error {
             Error::Unavailable(_) => Code::Unavailable,
+            Error::Store(error) if error.kind() == std::io::ErrorKind::ResourceBusy => {
+                Code::Unavailable
+            }
             Error::Store(_) => Code::Internal,
             Error::Refused(refusal) => match refusal.kind() {
                 RefusalKind::NotFound => Code::NotFound,

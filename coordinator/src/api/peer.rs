@@ -95,10 +95,10 @@ impl Peer for Api {
             vote = vote.or(chunk.vote);
             file = blocking(move || file.write_all(&chunk.data).map(|()| file)).await?;
         }
-        let snapshot = blocking(|| {
+        let checked = blocking(|| {
             SnapshotFile::from_file(file).and_then(|file| file.verify().map(|()| file))
-        })
-        .await?;
+        });
+        let snapshot = checked.await.map_err(|error| Status::data_loss(error.to_string()))?;
         let vote =
             convert::vote(vote.ok_or_else(|| Status::invalid_argument("no vote came with it"))?);
         let snapshot = openraft::Snapshot {

@@ -46,15 +46,19 @@ pub async fn find_cluster(cluster: Arc<Cluster>) -> anyhow::Result<()> {
             }
         }
     }
+    let mut has_served = false;
     loop {
-        if cluster.standing.is_current() {
-            disk::if_present(
-                tokio::fs::remove_file(cluster.directory.join(RESTORED_SNAPSHOT)).await,
-            )?;
-        } else {
+        if !cluster.standing.is_current() {
             cluster.check_not_retired().await?;
+        } else if !std::mem::replace(&mut has_served, true) {
+            let cluster = cluster.clone();
+            blocking(move || {
+                disk::if_present(std::fs::remove_file(cluster.directory.join(RESTORED_SNAPSHOT)))?;
+                cluster.identity.note_has_served()
+            })
+            .await?;
         }
-        tokio::time::sleep(5 * PAUSE).await;
+        tokio::time::sleep(PAUSE).await;
     }
 }
 

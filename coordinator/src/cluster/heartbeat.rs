@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use super::Cluster;
 use crate::state::VERSION;
 
-pub const VALID_FOR: Duration = Duration::from_millis(2500);
+pub const VALID_FOR: Duration = Duration::from_secs(2);
 const INTERVAL: Duration = Duration::from_millis(250);
 const INTERVAL_AFTER_FAILURE: Duration = Duration::from_millis(50);
 /// How long a coordinator takes no leases after a write to its disk has failed.

@@ -12,68 +12,73 @@ use d1sync_proto::cluster;
 use d1sync_proto::state::Holder;
 use prost::Message;
 
+use super::RESTORED_SNAPSHOT;
+use super::raft::LogStore;
+
+const REMEDY: &str = "empty the directory, and this coordinator rejoins its cluster";
+
 pub struct Identity {
     pub seat: u64,
     pub raft_id: u64,
-    run: u64,
     path: PathBuf,
-    cluster_id: Mutex<Option<u64>>,
+    stored: Mutex<cluster::Identity>,
 }
 
 impl Identity {
-    /// Reads or draws the identity, and counts this start. It has to come before the log is
-    /// opened, since that makes a missing log look like an empty one.
-    pub fn open(directory: &DataDir, seat: u64) -> anyhow::Result<Self> {
-        const REMEDY: &str = "empty the directory, and this coordinator rejoins its cluster";
+    /// Reads or draws the identity that goes with `log`, and counts this start.
+    pub fn open(directory: &DataDir, seat: u64, log: &LogStore) -> anyhow::Result<Self> {
         let path = directory.join("identity");
-        let is_wal = |file: io::Result<PathBuf>| {
-            file.is_ok_and(|file| file.extension().is_some_and(|extension| extension == "wal"))
-        };
-        let has_log = disk::files_below(&directory.join("log")).any(is_wal);
-        let stored = match disk::if_present(fs::read(&path))? {
+        let mut stored = match disk::if_present(fs::read(&path))? {
             Some(bytes) => cluster::Identity::decode(&*bytes).unwrap_or_default(),
-            None if has_log => bail!("its identity file is missing; {REMEDY}"),
-            None => cluster::Identity { seat, raft_id: random_id()?, run: 0, cluster_id: None },
+            None if !log.is_blank() => bail!("its identity file is missing; {REMEDY}"),
+            None => {
+                cluster::Identity { seat, raft_id: random_id()?, ..cluster::Identity::default() }
+            }
         };
         ensure!(stored.raft_id != 0, "its identity file is damaged; {REMEDY}");
-        ensure!(has_log || stored.cluster_id.is_none(), "its Raft log is missing; {REMEDY}");
         ensure!(stored.seat == seat, "it belongs to seat {}, but --id is {seat}", stored.seat);
 
-        let cluster_id = Mutex::new(stored.cluster_id);
-        let identity =
-            Self { seat, raft_id: stored.raft_id, run: stored.run + 1, path, cluster_id };
-        identity.save(stored.cluster_id)?;
+        let has_state = log.bounds().1.is_some() || directory.join("snapshot").exists();
+        if log.is_blank() && stored.cluster_id.is_some() {
+            ensure!(!stored.has_served && !has_state, "its Raft log is missing or empty; {REMEDY}");
+            // It stopped before its first vote, or has lost it. As a new node it is safe either way.
+            (stored.raft_id, stored.cluster_id) = (random_id()?, None);
+        } else if !has_state && directory.join(RESTORED_SNAPSHOT).exists() {
+            // It stopped in the middle of founding, before it called anyone.
+            stored.cluster_id = None;
+        }
+        let identity = Self { seat, raft_id: stored.raft_id, path, stored: Mutex::new(stored) };
+        identity.change(|stored| stored.run += 1)?;
         Ok(identity)
     }
 
     pub fn holder(&self) -> Holder {
-        Holder { raft_id: self.raft_id, run: self.run }
+        Holder { raft_id: self.raft_id, run: lock(&self.stored).run }
     }
 
     pub fn cluster_id(&self) -> Option<u64> {
-        *lock(&self.cluster_id)
+        lock(&self.stored).cluster_id
     }
 
     /// Joins this cluster, unless it belongs to one. Returns the one to which it now belongs.
     pub fn adopt(&self, offered: u64) -> io::Result<u64> {
-        let mut cluster_id = lock(&self.cluster_id);
-        if cluster_id.is_none() {
-            self.save(Some(offered))?;
+        self.change(|stored| *stored.cluster_id.get_or_insert(offered))
+    }
+
+    pub fn note_has_served(&self) -> io::Result<()> {
+        self.change(|stored| stored.has_served = true)
+    }
+
+    /// The change takes effect only once it is durable.
+    fn change<T>(&self, change: impl FnOnce(&mut cluster::Identity) -> T) -> io::Result<T> {
+        let mut stored = lock(&self.stored);
+        let mut changed = *stored;
+        let result = change(&mut changed);
+        if changed != *stored {
+            disk::replace_file(&self.path, &changed.encode_to_vec())?;
+            *stored = changed;
         }
-        Ok(*cluster_id.get_or_insert(offered))
-    }
-
-    /// For a node that stopped between adopting a cluster and writing anything for it.
-    pub fn forget_cluster(&self) -> io::Result<()> {
-        lock(&self.cluster_id).take().map_or(Ok(()), |_| self.save(None))
-    }
-
-    fn save(&self, cluster_id: Option<u64>) -> io::Result<()> {
-        let Self { seat, raft_id, run, .. } = *self;
-        disk::replace_file(
-            &self.path,
-            &cluster::Identity { seat, raft_id, run, cluster_id }.encode_to_vec(),
-        )
+        Ok(result)
     }
 }
 

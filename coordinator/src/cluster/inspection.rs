@@ -23,10 +23,7 @@ impl Cluster {
         };
         let tables = blocking(move || digests(&*view)).await?;
 
-        let store = self.store.clone();
-        let snapshot =
-            blocking(move || store.current_snapshot()?.map_or(Ok(()), |file| file.verify()));
-        let mut problems = Vec::from_iter(snapshot.await.err().map(|error| error.to_string()));
+        let mut problems = Vec::from_iter(self.store.mend_snapshot().await?);
         let findings = self.scrub().await?;
         problems.extend(findings.problems);
         Ok(Inspection {

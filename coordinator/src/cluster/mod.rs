@@ -78,12 +78,9 @@ impl Cluster {
         let directory = blocking(move || DataDir::open(&root, "coordinator")).await?;
         let (directory, identity, log, store, blobs) = blocking(move || {
             ensure!(!directory.join(RESTORING_MARK).exists(), "a restore into it did not finish");
-            let identity = Identity::open(&directory, seat)?;
             let log =
                 LogStore::open(&directory.join("log")).context("its Raft log cannot be read")?;
-            if log.is_blank() {
-                identity.forget_cluster()?;
-            }
+            let identity = Identity::open(&directory, seat, &log)?;
             let store = Store::open(&directory)?;
             let (purged, last) = log.bounds();
             store.check_against_log(purged, last)?;
@@ -95,7 +92,10 @@ impl Cluster {
 
         let peers = Arc::new(Peers::new(identity.clone(), config.peer_addresses()));
         let settings = Arc::new(raft::config(config.heartbeat_interval, config.snapshot_entries)?);
-        let (network, machine) = (Network(peers.clone()), StateMachine::new(store.clone()));
+        let (network, machine) = (
+            Network { peers: peers.clone(), store: store.clone() },
+            StateMachine::new(store.clone()),
+        );
         let raft = Raft::new(identity.raft_id, settings, network, log, machine)
             .await
             .context(cannot_use)?;

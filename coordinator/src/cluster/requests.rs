@@ -7,7 +7,7 @@ use d1sync_proto::commands::command::Action;
 use d1sync_proto::commands::{Command, Outcome, RetryMember};
 use d1sync_proto::state::Nothing;
 use openraft::async_runtime::WatchReceiver;
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::Status;
 
 use super::identity::random_id;
@@ -26,16 +26,7 @@ impl Cluster {
         if !self.standing.is_current() {
             self.catch_up().await?;
         }
-        self.propose_without_catching_up(action).await
-    }
-
-    pub(super) async fn propose_without_catching_up(&self, action: Action) -> Result<Outcome> {
-        let command = Command {
-            time: self.store.now(),
-            base_index: self.store.applied(),
-            nonce: random_id()?,
-            action: Some(action),
-        };
+        let command = self.command(action)?;
         let send = |leader: Option<Client>| {
             let command = command.clone();
             async move {
@@ -45,7 +36,26 @@ impl Cluster {
                 }
             }
         };
-        let Applied { index, mut outcome } = self.at_leader(send).await?;
+        self.outcome(self.at_leader(send).await?).await
+    }
+
+    /// For a leader's own decisions, which must not be passed on to its successor: they rest on
+    /// what only this leader has heard.
+    pub(super) async fn propose_as_leader(&self, action: Action) -> Result<Outcome> {
+        let applied = timeout(PATIENCE, self.lead_proposal(self.command(action)?)).await;
+        let applied = applied.ok().and_then(Result::ok);
+        self.outcome(
+            applied.ok_or(Error::Unavailable("the leader has lost its majority".to_owned()))?,
+        )
+        .await
+    }
+
+    fn command(&self, action: Action) -> Result<Command> {
+        let (time, base_index) = (self.store.now(), self.store.applied());
+        Ok(Command { time, base_index, nonce: random_id()?, action: Some(action) })
+    }
+
+    async fn outcome(&self, Applied { index, mut outcome }: Applied) -> Result<Outcome> {
         self.wait_until_applied(index).await?;
         outcome.refusal.take().map_or(Ok(outcome), |refusal| Err(Error::Refused(refusal)))
     }

@@ -57,9 +57,12 @@ impl Store {
     /// Makes sure that the snapshot and the log, which has the entries after `purged` and up to
     /// `last`, hold everything: the engine may never be the only copy.
     pub fn check_against_log(&self, purged: Option<u64>, last: Option<u64>) -> Result<()> {
-        let snapshot = self.current_snapshot()?.and_then(|snapshot| snapshot.index());
         let applied =
             POSITION.get_or_default(&*self.engine.view()?, ())?.applied.map(|id| id.index);
+        let snapshot = match self.current_snapshot() {
+            Err(_) if applied.is_some() && applied >= purged => self.take_snapshot()?.index(),
+            found => found?.and_then(|snapshot| snapshot.index()),
+        };
         if snapshot < purged && applied < purged {
             return Err(Error::other(
                 "the snapshot is missing, and the log no longer has its entries",
@@ -174,6 +177,21 @@ impl Store {
         snapshot::write_view(&*self.engine.view()?, file.as_file_mut())?;
         disk::persist(file, &self.snapshot_path)?;
         SnapshotFile::open(&self.snapshot_path)
+    }
+
+    /// Reads the whole snapshot, and takes a new one if it is damaged. Returns what was wrong.
+    pub(super) async fn mend_snapshot(self: &Arc<Self>) -> Result<Option<String>> {
+        let store = self.clone();
+        blocking(move || {
+            let checked = store
+                .current_snapshot()
+                .and_then(|found| found.map_or(Ok(()), |file| file.verify()));
+            let Err(damage) = checked else { return Ok(None) };
+            tracing::warn!("{damage}; taking a new one");
+            store.take_snapshot()?;
+            Ok(Some(format!("{damage}; it has been replaced")))
+        })
+        .await
     }
 
     /// The file first: if we die in the middle of loading it, the next start loads it again.

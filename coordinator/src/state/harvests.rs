@@ -98,7 +98,7 @@ pub(super) fn finish(step: &mut Step, command: &FinishHarvest) -> Result<Outcome
             harvests.watermark = command.watermark;
         }
         if report.full && report.result() != HarvestResult::Failed {
-            harvests.last_full = Some(report.finished);
+            harvests.last_full = Some(report.clone());
         }
         harvests.last = Some(report.clone());
     })?;

@@ -2,7 +2,7 @@
 
 use d1sync_proto::NodeId;
 use d1sync_proto::commands::{
-    ChangeMember, Outcome, RefusalKind, RegisterMember, ReportOutage, RequestHarvest,
+    ChangeMember, Outcome, RefreshMember, RefusalKind, RegisterMember, ReportOutage, RequestHarvest,
 };
 use d1sync_proto::dataone::MAX_REQUESTS_PROPERTY;
 use d1sync_proto::state::{Member, Outage};
@@ -42,7 +42,10 @@ pub(super) fn register(step: &mut Step, command: &RegisterMember) -> Result<Outc
     }
     let known = MEMBERS.get(&step.txn, node)?;
     let is_new = known.is_none();
-    let known = known.unwrap_or_default();
+    let mut known = known.unwrap_or_default();
+    if !is_new && known.url != command.url && !known.former_urls.contains(&known.url) {
+        known.former_urls.push(known.url.clone());
+    }
     let member = Member {
         document: command.document.clone(),
         url: command.url.clone(),
@@ -60,6 +63,19 @@ pub(super) fn register(step: &mut Step, command: &RegisterMember) -> Result<Outc
     }
     step.wake(node);
     Ok(counted(is_new.into()))
+}
+
+/// Takes the document that the holder has read at the start of a harvest.
+pub(super) fn refresh(step: &mut Step, command: &RefreshMember) -> Result<Outcome> {
+    let node = leases::check(step, &command.fence)?;
+    if command.document.identifier != *node {
+        return refuse(RefusalKind::Invalid, format!("that is not the document of {node}"));
+    }
+    let (document, speaks_v2) = (command.document.clone(), command.speaks_v2);
+    let member = Member { document, speaks_v2, ..existing(step, node)? };
+    MEMBERS.put(&mut step.txn, node, &member);
+    step.wake(node);
+    Ok(done())
 }
 
 pub(super) fn change(step: &mut Step, command: &ChangeMember) -> Result<Outcome> {

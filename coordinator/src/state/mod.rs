@@ -105,6 +105,7 @@ impl Step<'_> {
             Action::ImportFormats(command) => formats::import(self, &command.formats),
             Action::RequeueFormats(_) => formats::requeue(self),
             Action::RegisterMember(command) => members::register(self, command),
+            Action::RefreshMember(command) => members::refresh(self, command),
             Action::ChangeMember(command) => members::change(self, command),
             Action::ReportOutage(command) => members::report_outage(self, command),
             Action::GrantLeases(command) => leases::grant(self, command),

@@ -37,7 +37,7 @@ pub(super) fn open_version(
     }
     catalog::put(&mut step.txn, &record, replaced.as_ref());
     links::index(&mut step.txn, &record.meta, before);
-    formats::flag(step, from, &record.meta)?;
+    formats::flag(step, &record.source, &record.meta)?;
 
     let had_blob = replaced.as_ref().and_then(|replaced| replaced.blob.as_ref());
     let new_blob = record.blob.clone().filter(|blob| Some(blob) != had_blob);

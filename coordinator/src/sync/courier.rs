@@ -25,7 +25,12 @@ pub async fn run(held: &Holding) -> Result<()> {
                 Err(Fault::Member(_)) if held.is_member_down().await? => break,
                 Err(Fault::Member(setback)) => {
                     tracing::debug!(member = %held.node(), "{}", setback.failure.reason);
-                    settled.undelivered.push(outbox::place(&notice));
+                    let list = if setback.transient {
+                        &mut settled.undelivered
+                    } else {
+                        &mut settled.delivered
+                    };
+                    list.push(outbox::place(&notice));
                 }
                 Err(Fault::Ours(error)) => return Err(error),
             }

@@ -11,6 +11,7 @@ use super::Holding;
 use super::source::Fault;
 use crate::cluster::{Error, Result};
 use crate::state::rules::{self, Need, Verdict};
+use crate::state::tables::RECORDS;
 
 pub struct Fetched {
     pub result: TaskResult,
@@ -24,9 +25,8 @@ pub async fn fetch(held: Arc<Holding>, task: ClaimedTask) -> Result<Fetched> {
     } else {
         match gather(&held, &task, &mut blob).await {
             Ok(delivery) => Some(Ending::Delivered(delivery)),
-            Err(Fault::Member(setback)) if setback.transient && held.is_member_down().await? => {
-                None
-            }
+            // Even a 404 may come from a proxy whose member is gone.
+            Err(Fault::Member(_)) if held.is_member_down().await? => None,
             Err(Fault::Member(setback)) => Some(Ending::Setback(setback)),
             Err(Fault::Ours(error)) => return Err(error),
         }
@@ -43,19 +43,20 @@ async fn gather(
         Delivery { meta: held.source.record(&task.pid).await?, ..Delivery::default() };
     loop {
         let (member, pid, so_far) = (held.member.clone(), task.pid.clone(), delivery.clone());
-        let now = held.cluster.store.now();
-        let verdict =
-            held.cluster.store.read(move |store| rules::judge(store, &member, &pid, &so_far, now));
-        let need = match verdict.await? {
-            Verdict::Needs(need) => need,
-            Verdict::Unchanged | Verdict::Accepted(..) if task.repair && blob.is_none() => {
-                Need::Bytes
-            }
-            _ => return Ok(delivery),
-        };
+        let (now, wants_bytes) = (held.cluster.store.now(), task.repair && blob.is_none());
+        let need = held.cluster.store.read(move |store| {
+            Ok(match rules::judge(store, &member, &pid, &so_far, now)? {
+                Verdict::Needs(need) => Some(need),
+                Verdict::Unchanged | Verdict::Accepted(..) if wants_bytes => {
+                    RECORDS.get(store, &pid)?.map(|known| Need::Bytes(Box::new(known.meta)))
+                }
+                _ => None,
+            })
+        });
+        let Some(need) = need.await? else { return Ok(delivery) };
         match need {
-            Need::Bytes => {
-                let bytes = held.source.bytes(&delivery.meta).await.inspect_err(|fault| {
+            Need::Bytes(meta) => {
+                let bytes = held.source.bytes(&meta).await.inspect_err(|fault| {
                     if let Fault::Ours(Error::Store(error)) = fault {
                         held.cluster.standing.report_disk_fault(error);
                     }

@@ -35,8 +35,7 @@ impl Gate {
         }
     }
 
-    /// Never returns once the gate is closed or the lease is in doubt: the holding ends then, and
-    /// its callers with it.
+    /// Never returns once the gate is closed: the holding ends then, and its callers with it.
     pub async fn enter(&self) -> Pass<'_> {
         if let Ok(permit) = self.free.acquire().await {
             permit.forget();
@@ -44,7 +43,7 @@ impl Gate {
             while let Some(opening) = self.opening() {
                 sleep_until(opening).await;
             }
-            if (self.has_lease)() && !lock(&self.state).is_closed {
+            if !lock(&self.state).is_closed {
                 return pass;
             }
         }
@@ -83,8 +82,11 @@ impl Gate {
         }
     }
 
+    /// When to look again, if nobody may pass now. A renewal on its way may yet save the lease.
     fn opening(&self) -> Option<Instant> {
-        Some(lock(&self.state).shut_until).filter(|&opening| opening > Instant::now())
+        let now = Instant::now();
+        let in_doubt = (!(self.has_lease)()).then(|| now + Duration::from_millis(20));
+        Some(lock(&self.state).shut_until).filter(|&opening| opening > now).or(in_doubt)
     }
 }
 

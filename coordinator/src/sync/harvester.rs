@@ -5,17 +5,22 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use d1sync_proto::commands::command::Action;
-use d1sync_proto::commands::{Enqueue, FinishHarvest, MarkUnlisted, RetryMember};
+use d1sync_proto::commands::{
+    Enqueue, FinishHarvest, MarkUnlisted, RefreshMember, RegisterMember, RetryMember,
+};
+use d1sync_proto::dataone::{Node, Synchronization};
 use d1sync_proto::state::{HarvestReport, HarvestResult, Harvests, Listed, Settings};
 use d1sync_proto::{Pid, Timestamp};
 
 use super::holding::{Holding, Look};
-use super::schedule;
 use super::source::{Listing, Seen, Sink};
+use super::{check_document, schedule};
 use crate::cluster::Result;
 use crate::state::harvests;
 use crate::state::tables::{HARVESTS, MEMBERS, SETTINGS, SIGHTINGS, TALLIES};
 
+/// Not at the next poll, or a member too busy to be listed whole would be listed without pause.
+const PAUSE_AFTER_AN_INCOMPLETE_COMPARISON: Duration = Duration::from_hours(24);
 const SIGHTINGS_AT_A_TIME: usize = 1000;
 
 pub async fn run(held: &Holding) -> Result<()> {
@@ -34,7 +39,48 @@ pub async fn run(held: &Holding) -> Result<()> {
             )
         });
         let (harvests, settings) = due.await?;
+        // Whoever has just brought a member back expects this harvest to find it up.
+        held.look_for_recovery().await?;
+        if harvests.last.is_some() && !held.outage.is_down() {
+            refresh_document(held).await?;
+        }
         harvest(held, &harvests, &settings).await?;
+    }
+}
+
+/// Takes a changed schedule, request limit or API version. A document that is wrong, or cannot be
+/// had, leaves the last good one in force.
+async fn refresh_document(held: &Holding) -> Result<()> {
+    let node = held.node().clone();
+    let known = held.cluster.store.read(move |store| MEMBERS.get_or_default(store, &node)).await?;
+    let found = held.source.describe().await.and_then(|found| match &found.document.identifier {
+        other if other != held.node() => Err(format!("it now calls itself {other}")),
+        _ => check_document(&found, Some(&known)).map(|()| found),
+    });
+    match found {
+        Ok(found) if without_dates(&found.document) != without_dates(&known.document) => {
+            let RegisterMember { document, speaks_v2, .. } = found;
+            let command = RefreshMember { fence: held.fence.clone(), document, speaks_v2 };
+            held.cluster.propose(Action::RefreshMember(command)).await?;
+        }
+        Ok(_) => {}
+        Err(fault) => {
+            tracing::warn!(member = %held.node(), "keeping its last node document: {fault}")
+        }
+    }
+    Ok(())
+}
+
+/// Some members put the time of day into their document, which is no change worth a log entry.
+fn without_dates(document: &Node) -> Node {
+    let schedule_only = |stated: &Synchronization| Synchronization {
+        schedule: stated.schedule.clone(),
+        ..Synchronization::default()
+    };
+    Node {
+        ping: None,
+        synchronization: document.synchronization.as_ref().map(schedule_only),
+        ..document.clone()
     }
 }
 
@@ -42,8 +88,14 @@ async fn harvest(held: &Holding, harvests: &Harvests, settings: &Settings) -> Re
     let started = held.cluster.store.now();
     let overlap = Duration::from_millis(settings.overlap_ms());
     let full_interval = Duration::from_millis(settings.full_interval_ms());
+    let is_long_ago = |last: &HarvestReport| match last.result() {
+        HarvestResult::Complete => started.since(last.finished) >= full_interval,
+        _ => {
+            started.since(last.finished) >= full_interval.min(PAUSE_AFTER_AN_INCOMPLETE_COMPARISON)
+        }
+    };
     let full = harvests.full_requested > harvests.served
-        || harvests.last_full.is_none_or(|last| started.since(last) >= full_interval);
+        || harvests.last_full.as_ref().is_none_or(is_long_ago);
     let from = harvests.watermark.filter(|_| !full).map(|watermark| watermark - overlap);
 
     let mut queue =

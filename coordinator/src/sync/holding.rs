@@ -19,7 +19,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::dataone::{DataOne, discover};
+use super::dataone::DataOne;
 use super::gate::Gate;
 use super::outage::OutageWatch;
 use super::source::{Fault, Source};
@@ -201,8 +201,7 @@ impl Holding {
     pub async fn ask(&self, pid: Option<&Pid>) -> Result<Found> {
         self.while_held(async {
             let Some(pid) = pid else {
-                let _pass = self.gate.enter().await;
-                let found = discover(&self.member.url, self.cluster.config.server.limits).await;
+                let found = self.source.describe().await;
                 let failure =
                     |reason| Found::Failure(Failure { cause: Cause::Unreachable.into(), reason });
                 return Ok(found.map_or_else(failure, Found::Registration));

@@ -16,6 +16,6 @@ mod source;
 mod supervisor;
 mod worker;
 
-pub use dataone::discover;
+pub use dataone::{check_document, discover};
 pub use holding::Holding;
 pub use supervisor::Holdings;

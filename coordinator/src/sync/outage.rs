@@ -14,7 +14,7 @@ use super::source::Fault;
 use crate::cluster::Result;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
 pub struct OutageWatch {
     is_down: watch::Sender<bool>,
@@ -57,15 +57,23 @@ impl Holding {
     pub(super) async fn watch_for_recovery(&self) -> Result<()> {
         loop {
             self.outage.is_down.subscribe().wait_for(|&is_down| is_down).await.ok();
-            for failures in 1..=u32::MAX {
+            let mut failures = 0;
+            while self.outage.is_down() {
+                failures += 1;
                 sleep(backoff(FIRST_PAUSE, LONGEST_PAUSE, failures)).await;
-                if self.probe().await?.is_none() {
-                    break;
-                }
+                self.look_for_recovery().await?;
             }
+        }
+    }
+
+    /// Probes a member that is down.
+    pub(super) async fn look_for_recovery(&self) -> Result<()> {
+        let _probing = self.outage.last_seen_up.lock().await;
+        if self.outage.is_down() && self.probe().await?.is_none() {
             tracing::info!(member = %self.node(), "up again");
             self.report_outage(None).await?;
         }
+        Ok(())
     }
 
     /// The reason, if the member is down.

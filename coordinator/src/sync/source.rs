@@ -6,7 +6,7 @@ use std::hash::{BuildHasher, RandomState};
 
 use async_trait::async_trait;
 use d1sync_node::disk::Blob;
-use d1sync_proto::commands::Setback;
+use d1sync_proto::commands::{RegisterMember, Setback};
 use d1sync_proto::dataone::{Checksum, SystemMetadata};
 use d1sync_proto::state::{HarvestResult, Listed, Notice, Settings};
 use d1sync_proto::{Pid, Timestamp};
@@ -27,12 +27,16 @@ pub trait Source: Send + Sync {
 
     async fn record(&self, pid: &Pid) -> Result<SystemMetadata, Fault>;
 
-    /// The object's bytes, verified against its record.
+    /// The object's bytes, verified against this record.
     async fn bytes(&self, meta: &SystemMetadata) -> Result<Blob, Fault>;
 
     async fn checksum(&self, pid: &Pid, algorithm: &str) -> Result<Checksum, Fault>;
 
+    /// A fault that is not transient means that the member has declined it for good.
     async fn notify(&self, notice: &Notice) -> Result<(), Fault>;
+
+    /// What the member says about itself now, or why that cannot be had.
+    async fn describe(&self) -> Result<RegisterMember, String>;
 
     /// An error means that the whole member is down.
     async fn probe(&self) -> Result<(), Fault>;
@@ -102,6 +106,11 @@ impl Seen {
 
     pub fn pids(&self) -> u64 {
         self.pids.len() as u64
+    }
+
+    /// A PID counts once for each way in which it has been listed.
+    pub fn entries(&self) -> u64 {
+        self.entries.len() as u64
     }
 
     fn hash(&self, pid: &Pid) -> [u64; 2] {

@@ -71,7 +71,14 @@ impl Client {
     }
 
     pub async fn ping(&self) -> Result<()> {
-        self.get("monitor/ping").await?.discard().await
+        let reply = self.get("monitor/ping").await?;
+        let is_html = reply.is_html();
+        reply.discard().await?;
+        if is_html {
+            Err(CallError::Garbled("the answer is an HTML page".to_owned()))
+        } else {
+            Ok(())
+        }
     }
 
     pub async fn node(&self) -> Result<Node> {

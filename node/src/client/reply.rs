@@ -58,12 +58,16 @@ impl Reply {
 
     pub async fn download(mut self, scratch: &Path, limit: u64) -> Result<Download> {
         let peer_time = self.date(DATE).map(|date| date - self.sent.elapsed());
-        let is_html = self.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/html"));
+        let is_html = self.is_html();
         let mut spool = SpoolWriter::new(scratch);
         while let Some(chunk) = self.chunk(limit).await? {
             spool.write(&chunk).await?;
         }
         Ok(Download { bytes: spool.finish().await?, peer_time, is_html })
+    }
+
+    pub fn is_html(&self) -> bool {
+        self.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/html"))
     }
 
     /// Reads to the end, so that the request is over and the connection can be used again.

@@ -3,10 +3,13 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use axum::Router;
+use axum::http::header::DATE;
 use axum::http::{Request, Uri};
+use axum::middleware::map_response;
+use axum::response::Response;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
@@ -33,6 +36,7 @@ pub async fn serve(
 ) -> std::io::Result<()> {
     listener.set_nonblocking(true)?;
     let listener = TcpListener::from_std(listener)?;
+    let routes = routes.layer(map_response(with_date));
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(TIME_FOR_HEADERS);
     builder.http1().title_case_headers(true);
@@ -76,6 +80,15 @@ pub async fn serve(
 fn is_trusted(peer: IpAddr, proxies: &[IpNet]) -> bool {
     let peer = peer.to_canonical();
     peer.is_loopback() || proxies.iter().any(|network| network.contains(&peer))
+}
+
+/// A coordinator sets its watermark by this header. hyper's own stands still, in the future, for as
+/// long as the clock has been set back.
+async fn with_date(mut response: Response) -> Response {
+    if let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).parse() {
+        response.headers_mut().entry(DATE).or_insert(now);
+    }
+    response
 }
 
 /// DataONE's clients add a final slash to some paths. One in an identifier comes escaped.

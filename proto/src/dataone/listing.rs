@@ -38,7 +38,7 @@ impl ListingReader {
 
     /// `None` once, at the end of the list.
     pub fn next_entry(&mut self) -> Result<Option<ListingEntry>> {
-        let Some(element) = self.parser.next_child()? else {
+        let Some(element) = self.parser.next_entry(ObjectList::ROOT)? else {
             return Ok(None);
         };
         let identifier = element.peek("identifier").map(str::to_owned);

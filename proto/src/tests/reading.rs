@@ -151,6 +151,25 @@ fn a_malformed_entry_costs_a_listing_only_itself() {
 }
 
 #[test]
+fn tags_that_are_wrong_inside_one_entry_spoil_no_other() {
+    let attributes: String = (0..300).map(|number| format!(" a{number}=''")).collect();
+    for (broken, expected) in [
+        (entry("b", "1<2"), "!b"),
+        (entry("b", "1</i>"), "!b"),
+        (entry("b", "1").replace("</formatId>", ""), "!b"),
+        (entry("b", "1").replace("</objectInfo>", ""), "b"),
+        (entry("b", "1").replace("<size", &format!("<size{attributes}")), "!b"),
+        (entry("b", &" ".repeat(5 << 20)), "!b"),
+    ] {
+        let page =
+            format!("<objectList>{}{broken}{}</objectList>", entry("a", "1"), entry("c", "1"));
+        assert_eq!(list(page.into()).unwrap(), ["a", expected, "c"]);
+    }
+    let bottomless = format!("<objectList><objectInfo>{}", "<a>".repeat(200_000));
+    assert!(matches!(list(bottomless.into()), Err(XmlError::PastLimit(_))));
+}
+
+#[test]
 fn a_listing_that_stops_between_entries_is_cut_short() {
     let page = format!("<objectList total='2'>{}", entry("a", "1"));
     assert!(matches!(list(page.into()), Err(XmlError::Garbled(_))));

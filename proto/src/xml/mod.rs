@@ -8,6 +8,7 @@ mod element;
 mod encoding;
 mod parser;
 mod scalars;
+mod tree;
 mod writer;
 
 pub(crate) use element::Element;
@@ -104,10 +105,9 @@ pub trait Document: Xml {
             )));
         }
         let text = encoding::decode(bytes)?;
-        // Decoding can only have made the text longer by a bounded factor.
-        let mut parser = Parser::new(text.as_bytes(), Limits { max_bytes: u64::MAX, ..limits });
-        let mut root = parser.open_root(Self::ROOT)?;
-        parser.fill(&mut root)?;
+        let mut parser = Parser::new(text.as_bytes(), limits);
+        let root = parser.open_root(Self::ROOT)?;
+        let root = parser.whole(root)?;
         parser.finish()?;
         root.into_value()
     }

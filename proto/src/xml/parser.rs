@@ -1,4 +1,4 @@
-//! From text to a tree of elements, whole or one child of the root at a time.
+//! From text to a tree of elements, whole or one entry of a list at a time.
 //!
 //! Prefixes are dropped: DataONE's element names are unambiguous without them. A DOCTYPE is
 //! skipped, and only XML's five own entities are known, so nothing is ever fetched or expanded.
@@ -9,22 +9,30 @@ use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, BytesStart, Event};
 use quick_xml::{Reader, XmlVersion};
 
+use super::tree::{Tree, too_deep};
 use super::{Element, Error, Limits, Result};
 use crate::excerpt;
+
+/// More than any element of DataONE's has, and few enough to be no burden.
+const MOST_ATTRIBUTES: usize = 256;
+/// The tokenizer remembers each open tag, also in an entry that we are skipping.
+const DEPTH_THAT_ENDS_A_LIST: usize = 100_000;
 
 pub struct Parser<R> {
     reader: Reader<R>,
     buffer: Vec<u8>,
     limits: Limits,
     depth: usize,
+    /// The start of an entry, which came before the end of the one before it.
+    next_entry: Option<Element>,
 }
 
-enum Token {
+pub(super) enum Token {
     Open(Element),
     Text(String),
     /// Spoils the element that holds it, but not the rest of the document.
     Defect(String),
-    Close,
+    Close(String),
     End,
 }
 
@@ -33,7 +41,7 @@ impl<R: BufRead> Parser<R> {
         let mut reader = Reader::from_reader(text);
         reader.config_mut().expand_empty_elements = true;
         reader.config_mut().allow_dangling_amp = true;
-        Self { reader, buffer: Vec::new(), limits, depth: 0 }
+        Self { reader, buffer: Vec::new(), limits, depth: 0, next_entry: None }
     }
 
     /// Reads up to the root's start tag, and returns the root with its attributes only.
@@ -47,56 +55,64 @@ impl<R: BufRead> Parser<R> {
                 Token::Open(root) => break format!("<{}>", excerpt(&root.name, 40)),
                 Token::Text(text) if text.trim().is_empty() => {}
                 Token::Text(text) => break format!("the text {:?}", excerpt(text.trim(), 40)),
-                Token::Defect(_) | Token::Close => break "something that is not XML".to_owned(),
+                Token::Defect(_) | Token::Close(_) => break "something that is not XML".to_owned(),
                 Token::End => break "an empty document".to_owned(),
             }
         };
         Err(Error::Garbled(format!("expected <{expected}>, but found {found}")))
     }
 
-    /// The next whole child of the open element, or `None` at its end tag.
-    pub fn next_child(&mut self) -> Result<Option<Element>> {
+    /// The root that was just opened, with all that is in it.
+    pub fn whole(&mut self, root: Element) -> Result<Element> {
+        let mut tree = Tree::new(root, self.limits.max_depth);
         loop {
             match self.next_token()? {
-                Token::Open(mut child) => return self.fill(&mut child).map(|()| Some(child)),
-                Token::Text(_) | Token::Defect(_) => {}
-                Token::Close => return Ok(None),
                 Token::End => return Err(cut_short()),
+                Token::Close(_) if self.depth == 0 => return Ok(tree.finish()),
+                token => tree.add(token),
             }
         }
     }
 
-    /// Reads the content of the element that was just opened. What lies past a limit is skipped
-    /// and leaves a defect, so that the caller can go on with the next element.
-    pub fn fill(&mut self, element: &mut Element) -> Result<()> {
-        let (own_depth, start) = (self.depth, self.reader.buffer_position());
-        let mut open: Vec<Element> = Vec::new();
+    /// The next entry of the list that is the root, or `None` at the list's end. An entry ends at
+    /// its own end tag or at the next entry, so tags that are wrong inside it spoil no other.
+    pub fn next_entry(&mut self, list: &str) -> Result<Option<Element>> {
+        self.reader.config_mut().check_end_names = false;
+        self.reader.config_mut().allow_unmatched_ends = true;
+        let entry = loop {
+            match self
+                .next_entry
+                .take()
+                .map_or_else(|| self.next_token(), |e| Ok(Token::Open(e)))?
+            {
+                Token::Open(entry) => break entry,
+                Token::Close(name) if name == list => return Ok(None),
+                Token::End => return Err(cut_short()),
+                _ => {}
+            }
+        };
+
+        let (name, start) = (entry.name.clone(), self.reader.buffer_position());
+        let Limits { max_depth, max_bytes } = self.limits;
+        let mut tree = Tree::new(entry, max_depth);
         loop {
-            let token = self.next_token()?;
-            if self.depth < own_depth {
-                return Ok(());
-            }
-            if let Token::End = token {
-                return Err(cut_short());
-            }
-            if let Some(limit) = self.limit_passed_since(start) {
-                element.defect = Some(Error::PastLimit(limit));
-            }
-            if matches!(element.defect, Some(Error::PastLimit(_))) {
-                continue;
-            }
-            match token {
-                Token::Open(child) => open.push(child),
-                Token::Text(text) => open.last_mut().unwrap_or(element).text.push_str(&text),
-                Token::Defect(defect) => {
-                    open.last_mut().unwrap_or(element).defect = Some(Error::Invalid(defect));
+            match self.next_token()? {
+                Token::End => return Err(cut_short()),
+                Token::Close(closed) if closed == name => break,
+                Token::Open(next) if next.name == name => {
+                    self.next_entry = Some(next);
+                    break;
                 }
-                Token::Close | Token::End => {
-                    let child = open.pop();
-                    open.last_mut().unwrap_or(element).children.extend(child);
+                _ if self.depth > DEPTH_THAT_ENDS_A_LIST => return Err(too_deep(max_depth)),
+                _ if self.reader.buffer_position() - start > max_bytes => {
+                    tree.give_up(|| {
+                        Error::PastLimit(format!("an entry is past the limit of {max_bytes} bytes"))
+                    });
                 }
+                token => tree.add(token),
             }
         }
+        Ok(Some(tree.finish()))
     }
 
     /// Checks that nothing of substance follows the root.
@@ -107,17 +123,6 @@ impl<R: BufRead> Parser<R> {
                 Token::Text(text) if text.trim().is_empty() => {}
                 _ => return Err(Error::Garbled("there is content after the root element".into())),
             }
-        }
-    }
-
-    fn limit_passed_since(&self, start: u64) -> Option<String> {
-        let Limits { max_depth, max_bytes } = self.limits;
-        if self.depth > max_depth {
-            Some(format!("elements are nested past the depth limit of {max_depth}"))
-        } else if self.reader.buffer_position() - start > max_bytes {
-            Some(format!("an entry is past the limit of {max_bytes} bytes"))
-        } else {
-            None
         }
     }
 
@@ -133,9 +138,9 @@ impl<R: BufRead> Parser<R> {
                     self.depth += 1;
                     Token::Open(element_of(&tag))
                 }
-                Event::End(_) => {
+                Event::End(tag) => {
                     self.depth = self.depth.saturating_sub(1);
-                    Token::Close
+                    Token::Close(tag.local_name().into_inner().to_owned())
                 }
                 Event::Text(text) => Token::Text(text.xml10_content().into_owned()),
                 Event::CData(text) => Token::Text(text.xml10_content().into_owned()),
@@ -159,6 +164,11 @@ fn element_of(tag: &BytesStart) -> Element {
             Ok((attribute.key.into_inner().to_owned(), value.into_owned()))
         });
         match pair {
+            Ok(_) if element.attributes.len() == MOST_ATTRIBUTES => {
+                let limit = format!("an element is past the limit of {MOST_ATTRIBUTES} attributes");
+                element.defect = Some(Error::PastLimit(limit));
+                break;
+            }
             Ok(pair) => element.attributes.push(pair),
             Err(error) => {
                 let error = excerpt(&error.to_string(), 200);

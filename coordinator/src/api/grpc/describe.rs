@@ -104,5 +104,6 @@ pub fn member(store: &dyn Read, member: &Member, now: Timestamp) -> io::Result<v
         counts: Some(counts(&tally)),
         outbox: tally.notices,
         last_harvest: harvests.last.as_ref().map(harvest),
+        last_full_comparison: harvests.last_full.as_ref().map(harvest),
     })
 }

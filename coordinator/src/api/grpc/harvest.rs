@@ -30,7 +30,7 @@ pub async fn harvest(api: &Api, request: HarvestRequest) -> Reply<Replies<Harves
     let mut wait = Wait { node, number, ..Wait::default() };
 
     Ok(produce(&api.stop, |replies| async move {
-        let mut last_in_touch = Instant::now();
+        let (began, mut last_in_touch) = (Instant::now(), Instant::now());
         loop {
             let now = cluster.store.now();
             wait = cluster.store.read(move |store| wait.look(store, now).map(|()| wait)).await?;
@@ -47,6 +47,15 @@ pub async fn harvest(api: &Api, request: HarvestRequest) -> Reply<Replies<Harves
             }
             if wait.is_paused {
                 return Err(Status::aborted(format!("{} has been paused", wait.node)));
+            }
+            // A listing that has paused for its queue to drain waits for as long as the outage.
+            if let Some(outage) = &wait.progress.outage
+                && began.elapsed() > 2 * OUTAGE_THAT_ENDS_THE_WAIT
+            {
+                return Err(Status::unavailable(format!(
+                    "the listing cannot end: {} has been {outage}",
+                    wait.node
+                )));
             }
             if cluster.standing.is_current() {
                 last_in_touch = Instant::now();
@@ -84,13 +93,13 @@ impl Wait {
         let outage = OUTAGES
             .get(store, node)?
             .filter(|outage| now.since(outage.since) > OUTAGE_THAT_ENDS_THE_WAIT);
+        progress.outage = outage.as_ref().map(describe::outage);
         let phase = match self.last_ticket {
             None => "listing",
-            Some(ticket) if !queue::has_work_up_to(store, node, ticket)? => "done",
-            Some(_) => {
-                progress.outage = outage.as_ref().map(describe::outage);
-                if outage.is_some() { "done" } else { "fetching" }
+            Some(ticket) if outage.is_none() && queue::has_work_up_to(store, node, ticket)? => {
+                "fetching"
             }
+            Some(_) => "done",
         };
         self.is_paused = MEMBERS.get_or_default(store, node)?.paused;
         (progress.node, progress.phase) = (node.to_string(), phase.to_owned());

@@ -1,6 +1,5 @@
 //! Registering members, and an admin's changes to them.
 
-use std::io;
 use std::time::Duration;
 
 use anyhow::anyhow;
@@ -10,7 +9,7 @@ use d1sync_proto::NodeId;
 use d1sync_proto::cluster::answer::Found;
 use d1sync_proto::commands::command::Action;
 use d1sync_proto::commands::{ChangeMember, MoveAuthority, RegisterMember};
-use d1sync_proto::dataone::{MAX_REQUESTS_PROPERTY, Schedule};
+use d1sync_proto::dataone::Schedule;
 use d1sync_proto::state::Member;
 use d1sync_proto::v1::{self, *};
 use tonic::{Code, Status};
@@ -19,7 +18,7 @@ use super::{Result, describe, explain, invalid, parse, parse_optional};
 use crate::api::Api;
 use crate::state::members::{LARGEST_MAX_REQUESTS, not_registered};
 use crate::state::tables::MEMBERS;
-use crate::sync::{discover, schedule};
+use crate::sync::{check_document, discover, schedule};
 
 pub async fn list(api: &Api) -> Result<MemberList> {
     let now = api.cluster.store.now();
@@ -59,42 +58,28 @@ pub async fn add(api: &Api, request: &AddMemberRequest) -> Result<AddMemberReply
     if let Some(other) = expected.as_ref().or(at_this_url).filter(|&other| *other != node) {
         return Err(Status::failed_precondition(format!("{url} calls itself {node}, not {other}")));
     }
-    check_document(&command, members.iter().find(|member| member.document.identifier == node))?;
+    let known = members.iter().find(|member| member.document.identifier == node);
+    check_document(&command, known).map_err(Status::failed_precondition)?;
+    if let Some(known) = known.filter(|known| known.url != url && expected.is_none()) {
+        check_has_moved(api, known).await?;
+    }
     let added = api.cluster.propose(Action::RegisterMember(command)).await?.number() == 1;
     Ok(AddMemberReply { member: Some(get(api, node).await?), added })
 }
 
-/// What we would otherwise have to pass over in silence.
-fn check_document(command: &RegisterMember, known: Option<&Member>) -> Result<()> {
-    let document = &command.document;
-    let fault = |fault| {
-        Status::failed_precondition(format!(
-            "in the node document of {}, {fault}",
-            document.identifier
-        ))
-    };
-    document
-        .base_url
-        .parse::<BaseUrl>()
-        .map_err(|error| fault(format!("baseURL is wrong: {error}")))?;
-
-    let is_overruled =
-        command.schedule.is_some() || known.is_some_and(|known| known.schedule.is_some());
-    if let Some(stated) = document.synchronization.as_ref().filter(|_| !is_overruled) {
-        schedule::check(&stated.schedule)
-            .map_err(|error| fault(format!("{error}; --schedule overrules it")))?;
+/// Two repositories that go by one name, as a staging copy and its original may, must not take
+/// each other's place by accident.
+async fn check_has_moved(api: &Api, known: &Member) -> Result<()> {
+    let node = &known.document.identifier;
+    match api.ask_member(node, None).await? {
+        Found::Registration(there) if there.document.identifier == *node => {
+            Err(Status::failed_precondition(format!(
+                "{node} is registered at {}, and still answers there; `d1sync node set --base-url` moves it",
+                known.url
+            )))
+        }
+        _ => Ok(()),
     }
-    let is_overruled =
-        command.max_requests.is_some() || known.is_some_and(|known| known.max_requests.is_some());
-    if document
-        .property(MAX_REQUESTS_PROPERTY)
-        .is_some_and(|stated| !is_overruled && stated.parse::<u32>().is_err())
-    {
-        return Err(fault(format!(
-            "{MAX_REQUESTS_PROPERTY} is no number; --max-requests overrules it"
-        )));
-    }
-    Ok(())
 }
 
 fn choices(
@@ -158,10 +143,11 @@ impl Api {
     }
 
     async fn add_unless_registered(&self, url: &str) -> Result<()> {
-        let urls = self.cluster.read(|store| {
-            MEMBERS.scan(store, ()).map(|member| Ok(member?.url)).collect::<io::Result<Vec<_>>>()
-        });
-        if !urls.await?.iter().any(|known| known == url) {
+        let members = self.cluster.read(|store| MEMBERS.all(store, ())).await?;
+        // An old flag must not undo a move.
+        let has_been_at_url =
+            |member: &Member| member.url == url || member.former_urls.iter().any(|old| old == url);
+        if !members.iter().any(has_been_at_url) {
             let reply =
                 add(self, &AddMemberRequest { url: url.to_owned(), ..AddMemberRequest::default() })
                     .await?;

@@ -1,5 +1,7 @@
 //! The cluster's seats, and the status of the whole.
 
+use std::collections::BTreeSet;
+
 use d1sync_proto::cluster::Membership;
 use d1sync_proto::commands::RemoveSeat;
 use d1sync_proto::commands::command::Action;
@@ -105,10 +107,14 @@ pub async fn add(api: &Api, request: &AddSeatRequest) -> Result<SeatList> {
     let PeerFlag { seat: number, address } =
         parse(&format!("{}={}", request.seat, request.address))?;
     let (cluster, seat) = (&api.cluster, Seat { number, address: address.clone(), added: true });
-    if !cluster.config.has_other_peers() {
+    let seats = cluster.read(|store| SEATS.all(store, ())).await?;
+    let seats: BTreeSet<_> = seats.iter().map(|seat| seat.number).chain([number]).collect();
+    let founders: BTreeSet<_> = cluster.peers.configured_seats().map(|seat| seat.number).collect();
+    // The founders found anew if they are all wiped, which must never leave a majority behind.
+    if founders.len() < 2 || founders.is_subset(&seats) && 2 * founders.len() < seats.len() {
         return Err(Status::failed_precondition(
-            "first restart this coordinator with --cluster-listen and a --peer for every seat to come; \
-             without them it would found a second cluster if it lost its disk",
+            "first restart the coordinators with --cluster-listen and a --peer for every seat, this \
+             one included; else a few that lost their disks could found a second cluster",
         ));
     }
     let obstacle = match cluster.peers.greet(&seat).await {

@@ -48,7 +48,7 @@ impl Cluster {
 
         let quorums = self.store.read(|store| seats::blob_quorums(store)).await?;
         let send = async |node: Occupant| {
-            let place = self.blobs.places_in_flight.clone().acquire_owned().await;
+            let place = self.blobs.places_towards(node.seat.number).acquire_owned().await;
             let (cluster, ids) = (self.clone(), ids.clone());
             let sending = tokio::spawn(async move {
                 let _place = place;

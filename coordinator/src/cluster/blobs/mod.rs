@@ -8,7 +8,7 @@ mod catch_up;
 mod copies;
 mod upkeep;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
@@ -22,8 +22,9 @@ use d1sync_proto::BlobId;
 use tokio::sync::Semaphore;
 pub use upkeep::keep_up;
 
-/// Batches on their way to peers. Past this, a slow peer is left to catch up by itself.
-const BATCHES_IN_FLIGHT: usize = 256;
+/// Batches on their way to one peer. Past this, it gets a batch only if the majority needs it, and
+/// is otherwise left to catch up by itself.
+const BATCHES_IN_FLIGHT: usize = 32;
 
 /// The layout of blobs, in a data directory and in a backup.
 pub fn store_in(root: &Path, scratch: PathBuf) -> BlobStore {
@@ -37,7 +38,8 @@ pub struct LocalBlobs {
     complete_through: AtomicU64,
     /// While orphans are being collected: the blobs that have been stored since that began.
     stored_lately: Mutex<Option<HashSet<BlobId>>>,
-    places_in_flight: Arc<Semaphore>,
+    /// By seat.
+    places_in_flight: Mutex<HashMap<u64, Arc<Semaphore>>>,
 }
 
 impl LocalBlobs {
@@ -52,13 +54,18 @@ impl LocalBlobs {
             root,
             complete_through: cursor.and_then(|text| text.parse().ok()).unwrap_or(0).into(),
             stored_lately: Mutex::default(),
-            places_in_flight: Arc::new(Semaphore::new(BATCHES_IN_FLIGHT)),
+            places_in_flight: Mutex::default(),
         })
     }
 
     /// The last event up to which we hold every blob that any coordinator holds.
     pub fn complete_through(&self) -> u64 {
         self.complete_through.load(Ordering::SeqCst)
+    }
+
+    fn places_towards(&self, seat: u64) -> Arc<Semaphore> {
+        let mut by_seat = lock(&self.places_in_flight);
+        by_seat.entry(seat).or_insert_with(|| Arc::new(Semaphore::new(BATCHES_IN_FLIGHT))).clone()
     }
 
     pub async fn store(self: &Arc<Self>, blobs: Vec<Blob>) -> io::Result<()> {

@@ -43,6 +43,7 @@ impl Cluster {
             if !is_due || !self.standing.is_current() {
                 return Ok(());
             }
+            self.store.mend_snapshot().await?;
             let findings = self.scrub().await?;
             let orphans = self.collect_orphans().await;
             *lock(&self.blobs.stored_lately) = None;

@@ -61,14 +61,14 @@ impl Cluster {
         let grants =
             self.roster().map(|mut roster| roster.distribute(&house.members, &house.leases, now));
         if let Some(grants) = grants.filter(|grants| !grants.is_empty()) {
-            self.propose(Action::GrantLeases(GrantLeases { grants })).await?;
+            self.propose_as_leader(Action::GrantLeases(GrantLeases { grants })).await?;
         }
         if house.has_new_formats {
-            self.propose(Action::RequeueFormats(RequeueFormats {})).await?;
+            self.propose_as_leader(Action::RequeueFormats(RequeueFormats {})).await?;
         }
         if let Some(version) = self.version_known_to_all().filter(|&known| known > house.version) {
             tracing::info!("raising the cluster version to {version}");
-            self.propose(Action::RaiseVersion(RaiseVersion { version })).await?;
+            self.propose_as_leader(Action::RaiseVersion(RaiseVersion { version })).await?;
         }
         Ok(())
     }
@@ -81,7 +81,7 @@ impl Cluster {
             formats: built_in_formats::table(),
             seats: self.membership().nodes.into_iter().map(|node| node.seat).collect(),
         };
-        self.propose_without_catching_up(Action::Found(found)).await.map(drop)
+        self.propose_as_leader(Action::Found(found)).await.map(drop)
     }
 
     async fn revoke_from_the_dead(&self, house: &House) -> Result<()> {
@@ -91,7 +91,7 @@ impl Cluster {
         if !condemned.is_empty() {
             tracing::info!("revoking {} leases of coordinators that are gone", condemned.len());
             let leases = condemned.into_iter().map(leases::fence).collect();
-            self.propose(Action::RevokeLeases(RevokeLeases { leases })).await?;
+            self.propose_as_leader(Action::RevokeLeases(RevokeLeases { leases })).await?;
         }
         if let Some(mut roster) = self.roster() {
             roster.pardon_all();

@@ -73,8 +73,18 @@ impl Situation {
         is_ready.then_some(Move::MakeVoters(wanted))
     }
 
-    /// For each seat, its learner if that is fit to vote, and else its voter.
+    /// For each seat, its learner if that is fit to vote, and else its voter. But voters that have
+    /// lost their seat go first, if they can: a learner may be waiting for a blob from a dead one.
     fn wanted_voters(&self, voters: &[u64]) -> Vec<u64> {
+        let has_seat = |id: &u64| {
+            self.seats.iter().any(|seat| self.occupants(seat.number).any(|other| other == *id))
+        };
+        let staying: Vec<_> = voters.iter().copied().filter(has_seat).collect();
+        let alive = staying.iter().filter(|id| self.alive.contains_key(id)).count();
+        if staying != voters && 2 * alive > staying.len() {
+            return staying;
+        }
+
         let is_fit = |id: &u64| self.alive.get(id).is_some_and(|beat| beat.version >= self.version);
         let choose = |seat: &Seat| {
             let learner = self.occupants(seat.number).find(|id| !voters.contains(id) && is_fit(id));
@@ -134,7 +144,7 @@ impl Cluster {
             }
             Some(Move::Plan(voters)) => {
                 let planned = voters.map(|raft_ids| VoterSet { raft_ids });
-                self.propose(Action::PlanVoters(PlanVoters { planned })).await.map(drop)
+                self.propose_as_leader(Action::PlanVoters(PlanVoters { planned })).await.map(drop)
             }
             Some(Move::MakeVoters(voters)) => {
                 let nodes =
@@ -233,6 +243,12 @@ mod tests {
         assert_eq!(situation.next_move(), None);
         situation.has_copied(20);
         assert_eq!(situation.next_move(), Some(Move::MakeVoters(vec![10, 20])));
+    }
+
+    #[test]
+    fn a_dead_voter_is_removed_without_waiting_for_a_learner() {
+        let situation = cluster(&[1, 2, 4], &[10, 20, 30], &[40], &[10, 20, 40]);
+        assert_eq!(situation.next_move(), Some(Move::Plan(Some(vec![10, 20]))));
     }
 
     #[test]

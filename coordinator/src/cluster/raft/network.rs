@@ -15,9 +15,10 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{OptionalSend, RaftNetworkFactory, RaftNetworkV2};
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::{Types, convert};
+use crate::cluster::Store;
 use crate::cluster::peers::{Peers, within};
 use crate::cluster::snapshot::SnapshotFile;
 use crate::cluster::transfer::{chunks_of, time_for};
@@ -25,10 +26,14 @@ use crate::cluster::transfer::{chunks_of, time_for};
 /// openraft suggests one heartbeat, which is too short for a follower to sync a large append.
 const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub struct Network(pub Arc<Peers>);
+#[derive(Clone)]
+pub struct Network {
+    pub peers: Arc<Peers>,
+    pub store: Arc<Store>,
+}
 
 pub struct Link {
-    peers: Arc<Peers>,
+    network: Network,
     target: wire::Occupant,
 }
 
@@ -36,7 +41,7 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Link;
 
     async fn new_client(&mut self, raft_id: u64, seat: &Seat) -> Link {
-        Link { peers: self.0.clone(), target: wire::Occupant { raft_id, seat: seat.clone() } }
+        Link { network: self.clone(), target: wire::Occupant { raft_id, seat: seat.clone() } }
     }
 }
 
@@ -52,7 +57,7 @@ impl Link {
             pre_vote,
             transfer: request.leadership_transfer,
         };
-        let mut peer = self.peers.client(&self.target).map_err(unreachable)?;
+        let mut peer = self.network.peers.client(&self.target).map_err(unreachable)?;
         let reply = within(CALL_TIMEOUT, peer.vote(request)).await.map_err(unreachable)?;
         Ok(VoteResponse::new(
             convert::vote(reply.vote),
@@ -77,7 +82,7 @@ impl RaftNetworkV2<Types> for Link {
             committed: request.leader_commit.map(convert::log_id_to_wire),
         };
         let allowed = CALL_TIMEOUT + time_for(prost::Message::encoded_len(&request) as u64);
-        let mut peer = self.peers.client(&self.target).map_err(unreachable)?;
+        let mut peer = self.network.peers.client(&self.target).map_err(unreachable)?;
         Ok(match within(allowed, peer.append(request)).await.map_err(unreachable)?.objection {
             None => AppendEntriesResponse::Success,
             Some(Objection::Conflict(_)) => AppendEntriesResponse::Conflict,
@@ -121,7 +126,13 @@ impl RaftNetworkV2<Types> for Link {
             let chunks = chunks_of(snapshot.snapshot.into_file()?)
                 .filter_map(|data| std::future::ready(data.ok()))
                 .map(move |data| wire::SnapshotChunk { vote: vote.take(), data });
-            within(allowed, self.peers.bulk_client(&self.target)?.install_snapshot(chunks)).await
+            let mut peer = self.network.peers.bulk_client(&self.target)?;
+            let reply = within(allowed, peer.install_snapshot(chunks)).await;
+            // Or we would send the same damaged file for ever.
+            if reply.as_ref().is_err_and(|status| status.code() == Code::DataLoss) {
+                self.network.store.mend_snapshot().await?;
+            }
+            reply
         };
         tokio::select! {
             closed = cancel => Err(closed.into()),
@@ -139,7 +150,7 @@ impl RaftNetworkV2<Types> for Link {
             to: *request.to_node_id(),
             last: request.last_log_id().copied().map(convert::log_id_to_wire),
         };
-        let mut peer = self.peers.client(&self.target).map_err(unreachable)?;
+        let mut peer = self.network.peers.client(&self.target).map_err(unreachable)?;
         within(CALL_TIMEOUT, peer.transfer_leader(request)).await.map_err(unreachable)?;
         Ok(Ok(()))
     }

@@ -10,10 +10,11 @@ mod series;
 
 use std::io::Result;
 
+use d1sync_node::access::Caller;
 use d1sync_node::catalog;
 use d1sync_node::store::Read;
 use d1sync_proto::commands::Delivery;
-use d1sync_proto::dataone::{Replica, ReplicationStatus, SystemMetadata};
+use d1sync_proto::dataone::{Permission, Replica, ReplicationStatus, SystemMetadata};
 use d1sync_proto::state::{Cause, Failure, Member, Record};
 use d1sync_proto::{NodeId, Pid, Timestamp};
 
@@ -31,7 +32,8 @@ pub enum Verdict {
 
 #[derive(Debug, PartialEq)]
 pub enum Need {
-    Bytes,
+    /// The bytes of this record: the one that is to become current, and not the member's own.
+    Bytes(Box<SystemMetadata>),
     /// The member's checksum in this algorithm.
     Checksum(String),
 }
@@ -146,7 +148,7 @@ impl Case<'_> {
     fn replacement(&self, provisional: &Record) -> Checked<Record> {
         let mut record = self.first_record()?;
         record.meta.replicas.clone_from(&provisional.meta.replicas);
-        if self.has_checksum_of(provisional)? {
+        if self.has_checksum_of(provisional)? && provisional.meta.size == record.meta.size {
             record.blob.clone_from(&provisional.blob);
         } else {
             let coordinator = FEDERATION.get_or_default(self.store, ())?.node_id;
@@ -219,11 +221,13 @@ impl Case<'_> {
         } else {
             "bytes that cannot be compared"
         };
-        let reason = format!(
-            "IdentifierNotUnique: {source} has {finding} under {pid}: its checksum is {theirs}, \
-             and the catalog's, from {}, is {ours}",
-            known.source
+        let mut reason = format!(
+            "IdentifierNotUnique: {source} has {finding} under {pid}: its checksum is {theirs}"
         );
+        // The member is sent this. Told a private object's checksum, it could pass for a replica.
+        if Caller::Member(source.clone()).may(Permission::Read, &known.meta) {
+            reason += &format!(", and the catalog's, from {}, is {ours}", known.source);
+        }
         reject(Cause::IdentifierNotUnique, reason)
     }
 
@@ -238,8 +242,9 @@ impl Case<'_> {
             return reject(Cause::UnknownFormat, format!("{pid} has the unknown formatId {id}"));
         }
         if record.blob.is_none() && format.is_some_and(|format| format.is_stored()) {
-            let blob =
-                self.delivery.blob.clone().ok_or(Stop::Verdict(Verdict::Needs(Need::Bytes)))?;
+            let needed =
+                || Stop::Verdict(Verdict::Needs(Need::Bytes(Box::new(record.meta.clone()))));
+            let blob = self.delivery.blob.clone().ok_or_else(needed)?;
             record.blob = Some(blob);
             self.note_copy(&mut record.meta, &FEDERATION.get_or_default(self.store, ())?.node_id);
         }

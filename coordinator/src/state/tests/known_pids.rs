@@ -37,6 +37,34 @@ fn other_bytes_under_a_known_pid_are_refused_even_from_its_authority() {
 }
 
 #[test]
+fn a_stranger_is_not_told_the_checksum_of_a_private_object() {
+    let mut state = with(record("a"));
+    let mut reason_for = |node| {
+        state
+            .deliver_as(node, "a", without_bytes(with_other_bytes(record("a"))))
+            .unwrap_err()
+            .reason
+    };
+    assert!(!reason_for("dryad").contains(&record("a").checksum.value));
+    assert!(reason_for("knb").contains(&record("a").checksum.value));
+}
+
+#[test]
+fn bytes_from_a_replica_are_held_against_the_catalogs_record_and_not_its_own() {
+    let mut state = with(SystemMetadata { format_id: name("new"), ..record("a") });
+    let format =
+        ObjectFormat { id: name("new"), format_type: "METADATA".into(), ..ObjectFormat::default() };
+    state.run(Action::ImportFormats(ImportFormats { formats: vec![format] }));
+    let theirs = SystemMetadata { checksum: Algorithm::Sha1.checksum(b"other"), ..record("a") };
+    let claiming_ours =
+        Delivery { comparable_checksum: Some(record("a").checksum), ..without_bytes(theirs) };
+
+    let dryad = MEMBERS.get_or_default(&*state.view(), name::<NodeId>("dryad")).unwrap();
+    let verdict = rules::judge(&*state.view(), &dryad, &name("a"), &claiming_ours, state.now);
+    assert_eq!(verdict.unwrap(), Verdict::Needs(Need::Bytes(Box::new(state.meta("a")))));
+}
+
+#[test]
 fn checksums_in_different_algorithms_are_compared_by_asking_for_ours() {
     let mut state = with(record("a"));
     let theirs = SystemMetadata { checksum: Algorithm::Sha1.checksum(b"a"), ..record("a") };

@@ -48,7 +48,7 @@ fn federation(random: &mut Rng) -> Vec<(&'static str, SystemMetadata)> {
 }
 
 /// The current records, but for what counts or dates the changes, and the heads of the series.
-fn outcome(state: &TestState) -> (Vec<(SystemMetadata, Option<BlobId>)>, Vec<Option<Pid>>) {
+fn outcome(state: &TestState) -> impl PartialEq + std::fmt::Debug + use<> {
     let timeless = |Record { mut meta, blob, provisional, .. }: Record| {
         assert!(!provisional);
         meta.serial_version = None;
@@ -57,7 +57,8 @@ fn outcome(state: &TestState) -> (Vec<(SystemMetadata, Option<BlobId>)>, Vec<Opt
     };
     let heads = (0..3)
         .map(|series| state.record(&format!("series-{series}")).map(|head| head.meta.identifier));
-    (RECORDS.all(&*state.view(), ()).unwrap().into_iter().map(timeless).collect(), heads.collect())
+    let records = RECORDS.all(&*state.view(), ()).unwrap().into_iter().map(timeless);
+    (Vec::from_iter(records), Vec::from_iter(heads))
 }
 
 #[test]

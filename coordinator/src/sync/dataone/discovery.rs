@@ -5,18 +5,21 @@ use d1sync_node::client::{BaseUrl, CallError, Client};
 use d1sync_node::config::Limits;
 use d1sync_proto::Version;
 use d1sync_proto::commands::RegisterMember;
-use d1sync_proto::dataone::NodeType;
+use d1sync_proto::dataone::{MAX_REQUESTS_PROPERTY, NodeType};
+use d1sync_proto::state::Member;
+
+use crate::sync::schedule;
 
 /// The command that would register the member, or one line on why there is none.
 pub async fn discover(url: &str, limits: Limits) -> Result<RegisterMember, String> {
     let url: BaseUrl = url.parse()?;
-    let client = blocking({
-        let url = url.clone();
-        move || Client::new(url, Version::V2, limits)
-    });
-    let client =
-        client.await.map_err(|error| format!("cannot set up a client for {url}: {error}"))?;
+    let cannot = format!("cannot set up a client for {url}");
+    let client = blocking(move || Client::new(url, Version::V2, limits)).await;
+    ask(client.map_err(|error| format!("{cannot}: {error}"))?).await
+}
 
+pub(super) async fn ask(client: Client) -> Result<RegisterMember, String> {
+    let (url, client) = (client.base().clone(), client.with_version(Version::V2));
     let (document, answered) = match client.node().await {
         Ok(document) => (document, Version::V2),
         Err(error @ (CallError::Unreachable(_) | CallError::Timeout(_))) => {
@@ -41,6 +44,33 @@ pub async fn discover(url: &str, limits: Limits) -> Result<RegisterMember, Strin
         max_requests: None,
         schedule: None,
     })
+}
+
+/// Finds in a member's document what we would otherwise have to pass over in silence. What an
+/// admin has overruled, now or before, does not matter.
+pub fn check_document(command: &RegisterMember, known: Option<&Member>) -> Result<(), String> {
+    let document = &command.document;
+    let fault = |fault| format!("in the node document of {}, {fault}", document.identifier);
+    document
+        .base_url
+        .parse::<BaseUrl>()
+        .map_err(|error| fault(format!("baseURL is wrong: {error}")))?;
+
+    let is_overruled =
+        command.schedule.is_some() || known.is_some_and(|known| known.schedule.is_some());
+    if let Some(stated) = document.synchronization.as_ref().filter(|_| !is_overruled) {
+        schedule::check(&stated.schedule)
+            .map_err(|error| fault(format!("{error}; --schedule overrules it")))?;
+    }
+    let is_overruled =
+        command.max_requests.is_some() || known.is_some_and(|known| known.max_requests.is_some());
+    let stated = document.property(MAX_REQUESTS_PROPERTY).filter(|_| !is_overruled);
+    if stated.is_some_and(|stated| stated.parse::<u32>().is_err()) {
+        return Err(fault(format!(
+            "{MAX_REQUESTS_PROPERTY} is no number; --max-requests overrules it"
+        )));
+    }
+    Ok(())
 }
 
 fn no_member(url: &BaseUrl, version: &str, error: &CallError) -> String {

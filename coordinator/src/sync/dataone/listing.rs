@@ -73,7 +73,7 @@ impl Lister<'_> {
                 if let Some(ending) = self.step(&mut pass).await? {
                     break ending;
                 }
-                if self.listing.seen.pids() > most_entries {
+                if self.listing.seen.entries() > most_entries {
                     return Ok(Some(format!(
                         "{node} lists more than max-listing-entries, {most_entries}"
                     )));

@@ -14,12 +14,12 @@ use d1sync_node::blocking;
 use d1sync_node::client::{CallError, Client, PageRequest};
 use d1sync_node::config::Limits;
 use d1sync_node::disk::Blob;
-use d1sync_proto::commands::Setback;
-use d1sync_proto::dataone::{Algorithm, Checksum, Exception, SystemMetadata};
+use d1sync_proto::commands::{RegisterMember, Setback};
+use d1sync_proto::dataone::{Algorithm, Checksum, Exception, ListingReader, SystemMetadata};
 use d1sync_proto::state::notice::Call;
 use d1sync_proto::state::{Cause, Failure, Member, Notice, Settings};
 use d1sync_proto::{NodeId, Pid, Timestamp, Version, excerpt};
-pub use discovery::discover;
+pub use discovery::{check_document, discover};
 
 use super::gate::Gate;
 use super::source::{Fault, Listing, Sink, Source};
@@ -92,6 +92,18 @@ impl DataOne {
                 .retry_after()
                 .map(|pause| pause.as_millis().try_into().unwrap_or(u64::MAX)),
         })
+    }
+
+    async fn can_list(&self) -> bool {
+        let smallest = PageRequest { from: Some(d1sync_node::now()), start: None, count: Some(1) };
+        let limits = self.limits.xml();
+        match self.call(self.client.list_objects(smallest, &self.scratch)).await {
+            Ok(page) => {
+                let open = move || Ok(ListingReader::open(page.bytes.reader()?, limits)?);
+                blocking::<_, CallError>(open).await.is_ok()
+            }
+            Err(error) => matches!(error.status(), Some(400 | 429 | 501)),
+        }
     }
 
     /// The bytes, or what is wrong with them.
@@ -204,34 +216,32 @@ impl Source for DataOne {
             }
             None => return Ok(()),
         };
-        match answer {
-            // The member has heard us, and will say the same however often it is asked.
-            Err(error) if matches!(error.status(), Some(400 | 404 | 405 | 501)) => {
-                tracing::debug!(member = %self.node, pid = %notice.pid, "{method} was declined: {error}");
-                Ok(())
+        answer.map_err(|error| {
+            // With these, the member has heard us, and would say the same however often it is asked.
+            let transient = !matches!(error.status(), Some(400 | 404 | 405 | 501));
+            match self.fault(method, error) {
+                Fault::Member(setback) => Fault::Member(Setback { transient, ..setback }),
+                ours => ours,
             }
-            answer => answer.map_err(|error| self.fault(method, error)),
-        }
+        })
+    }
+
+    async fn describe(&self) -> Result<RegisterMember, String> {
+        let _pass = self.gate.enter().await;
+        discovery::ask(self.client.clone()).await
     }
 
     async fn probe(&self) -> Result<(), Fault> {
-        let answer = match self.call(self.client.ping()).await {
-            // A member may have a broken ping and be well otherwise.
-            Err(error) if error.status() >= Some(500) => {
-                let smallest =
-                    PageRequest { from: Some(d1sync_node::now()), start: None, count: None };
-                self.call(self.client.list_objects(smallest, &self.scratch))
-                    .await
-                    .map(drop)
-                    .or(Err(error))
-            }
-            answer => answer,
+        let error = match self.call(self.client.ping()).await {
+            Ok(()) => return Ok(()),
+            Err(error) => error,
         };
-        match answer {
-            Err(error) if error.status().is_none_or(|status| status >= 500) => {
-                Err(self.fault("ping", error))
-            }
-            _ => Ok(()),
+        // A ping that is answered wrongly may be broken itself, or a proxy may be answering for a
+        // member that is gone. Only the member can send a listing.
+        let is_answered = matches!(error, CallError::Refused { .. } | CallError::Garbled(_));
+        if error.status() == Some(429) || is_answered && self.can_list().await {
+            return Ok(());
         }
+        Err(self.fault("ping", error))
     }
 }

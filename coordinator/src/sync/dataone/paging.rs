@@ -10,7 +10,7 @@ use d1sync_node::client::PageRequest;
 use d1sync_proto::{Pid, Timestamp};
 
 /// Insertions ahead of the offset can make a few pages in a row show nothing new.
-const MOST_BARREN_PAGES: u32 = 5;
+const MOST_BARREN_PAGES: u32 = 20;
 
 /// Which of `fromDate`, `start` and `count` to send, in the order in which we try them.
 const PARAMETERS: [Parameters; 6] = {
@@ -128,8 +128,9 @@ impl Pass {
         self.pids += page.new_pids;
         self.largest_page = self.largest_page.max(page.entries);
         let previous = self.previous.replace(page.clone());
+        self.barren_pages = if page.new_pids == 0 { self.barren_pages + 1 } else { 0 };
         if self.is_by_date {
-            return self.page_by_date(&page);
+            return self.page_by_date(&page).or(self.has_stalled().then_some(Ending::Stalled));
         }
 
         if let Some(previous) = previous {
@@ -146,16 +147,35 @@ impl Pass {
             self.total = page.total;
         }
         if page.entries <= u64::from(self.overlaps) {
-            return Some(self.at_end());
+            return self.look_past_the_end();
         }
         let Some(start) = self.request.start else {
             return self.give_up_offsets();
         };
-        self.barren_pages = if page.new_pids == 0 { self.barren_pages + 1 } else { 0 };
         // With pages of one entry, an overlap would be no advance.
         self.overlaps = page.entries > 1;
         self.request.start = Some(start + page.entries - u64::from(self.overlaps));
-        (self.barren_pages > MOST_BARREN_PAGES).then_some(Ending::Stalled)
+        self.has_stalled().then_some(Ending::Stalled)
+    }
+
+    fn has_stalled(&self) -> bool {
+        self.barren_pages > MOST_BARREN_PAGES
+    }
+
+    /// A member that drops private objects after it has cut the page can send an empty one in the
+    /// middle. So where the total says that there is more, we look a few pages further.
+    fn look_past_the_end(&mut self) -> Option<Ending> {
+        let step = if self.largest_page > 1 { self.largest_page - 1 } else { self.page_size };
+        let next = self.request.start.map(|start| start + step);
+        if self.total == Some(self.pids)
+            || next.is_none()
+            || next >= self.total
+            || self.has_stalled()
+        {
+            return Some(self.at_end());
+        }
+        (self.request.start, self.overlaps) = (next, false);
+        None
     }
 
     fn at_end(&self) -> Ending {
@@ -171,7 +191,7 @@ impl Pass {
         if self.total == Some(self.pids) {
             return Some(self.at_end());
         }
-        self.is_by_date = true;
+        (self.is_by_date, self.barren_pages) = (true, 0);
         self.request.start = None;
         let everything = self.total.unwrap_or(0).clamp(self.page_size, i32::MAX as u64);
         self.request.count = self.request.count.map(|_| everything);
@@ -318,5 +338,35 @@ mod tests {
             }
         }
         assert!(doubted > 100, "only {doubted} passes hid anything");
+    }
+
+    #[test]
+    fn a_stretch_of_private_objects_is_not_taken_for_the_end() {
+        let is_public = |number: &u64| !(9..45).contains(number);
+        let (mut pass, mut seen) = (Pass::new(None, 10), BTreeSet::new());
+        let pid = |number: &u64| number.to_string().parse().unwrap();
+        let mut ending = None;
+        while ending.is_none() {
+            let slice = (pass.request().start.unwrap()..70).take(10);
+            let numbers: Vec<_> = slice.filter(is_public).collect();
+            ending = pass.on_page(Page {
+                total: Some(70),
+                entries: numbers.len() as u64,
+                new_pids: numbers.iter().filter(|&&number| seen.insert(number)).count() as u64,
+                first: numbers.first().map(pid),
+                last: numbers.last().map(pid),
+                ..Page::default()
+            });
+        }
+        assert_eq!(seen, (0..70).filter(is_public).collect());
+    }
+
+    #[test]
+    fn paging_by_date_ends_though_one_object_is_always_the_newest() {
+        let objects = (0..20).map(|number| (number.into(), number)).collect();
+        let quirks = Member::random(&mut fastrand::Rng::with_seed(0));
+        let mut member =
+            Member { objects, newest_first: false, cap: 7, refuses_start: true, ..quirks };
+        assert_eq!(run(&mut member, |member| member.objects[19].0 += 1).1.len(), 20);
     }
 }

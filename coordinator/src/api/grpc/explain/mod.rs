@@ -150,7 +150,10 @@ fn about_record(
             "; the record is provisional until its authoritative member, {authority}, delivers it"
         );
         if MEMBERS.get(store, authority)?.is_none() {
-            help = Some(format!("{authority} is not registered; `d1sync node add URL` does that"));
+            help = Some(format!(
+                "{authority} is not registered: `d1sync node add` it or, if it is gone for good, \
+                 `d1sync move-authority` to a holder"
+            ));
         }
     }
     if FORMATS.get(store, &meta.format_id)?.is_none() {
