@@ -1,4 +1,4 @@
-//! Backups, restores, and data that earlier releases wrote.
+//! Backups and restores.
 
 use std::fs;
 use std::path::Path;
@@ -20,8 +20,11 @@ fn a_backup_taken_under_load_restores_to_a_cluster_that_verifies_and_goes_on_har
     let (mut original, member) =
         (Cluster::start(3), ScriptedMember::start("A", Object::many("a", 900)));
     let backup = original.folder.path().join("backup");
-    member.script(|call, _| {
-        Answer::After(Duration::from_millis(if call.method == "meta" { 100 } else { 0 }))
+    // The last object never comes, so the harvest outlasts both backups on any machine.
+    member.script(|call, _| match call.method {
+        "meta" if call.pid == "a.000899" => Answer::Held(Latch::default()),
+        "meta" => Answer::After(Duration::from_millis(100)),
+        _ => Answer::Honestly,
     });
     original.cli(&["node", "add", &member.url]).text();
     let take_backup_after = |objects: u64| {

@@ -3,7 +3,9 @@
 use std::fs;
 use std::process::Command;
 
+use d1sync_node::store::{Engine, SledEngine};
 use d1sync_proto::dataone::Algorithm;
+use d1sync_proto::state::Federation;
 
 use crate::harness::*;
 
@@ -89,25 +91,35 @@ fn a_damaged_snapshot_is_replaced_rather_than_sent_for_ever() {
     cluster.verify();
 }
 
+/// Changes a row behind the back of a coordinator that is stopped.
+fn tamper(cluster: &Cluster, seat: u64, key: &[u8], value: Option<Vec<u8>>) {
+    let sled = cluster.data_dir(seat).join("sled");
+    SledEngine::open(&sled).unwrap().write([(key.to_vec(), value)].into()).unwrap();
+    wait_until(|| fs::File::open(sled.join("db")).unwrap().try_lock().is_ok());
+}
+
 #[test]
 fn verify_finds_a_coordinator_whose_state_differs() {
-    use d1sync_node::store::{Engine, SledEngine};
     let (mut cluster, member) =
         (Cluster::start(3), ScriptedMember::start("A", [Object::data("a")]));
     cluster.add(&member.url);
     cluster.verify();
     cluster.stop(3);
-    let Ok(()) = SledEngine::open(&cluster.data_dir(3).join("sled"))
-        .unwrap()
-        .write([(b"ra\0".to_vec(), None)].into())
-    else {
-        panic!("the record could not be deleted");
-    };
-    wait_until(|| fs::File::open(cluster.data_dir(3).join("sled/db")).unwrap().try_lock().is_ok());
+    tamper(&cluster, 3, b"ra\0", None);
 
     cluster.cli(&["verify"]).fails_with("seat 3: it could not be checked");
     cluster.start_all();
     cluster.cli(&["verify"]).fails_with("seat 3: its state differs from the others' in: records");
+}
+
+#[test]
+fn a_coordinator_that_is_too_old_for_its_cluster_stops_and_says_so() {
+    let mut cluster = Cluster::start(1);
+    cluster.stop(1);
+    let newer = Federation { node_id: name("urn:node:CN"), version: 2 };
+    tamper(&cluster, 1, b"F", Some(prost::Message::encode_to_vec(&newer)));
+
+    run(&mut cluster.command(1)).fails_with("too old for its cluster: the cluster is at version 2");
 }
 
 #[test]
@@ -151,6 +163,7 @@ fn the_scrub_mends_by_itself_and_collects_orphans_but_not_a_blob_that_awaits_its
         (plant(&cluster, b"orphan"), cluster.blob_path(1, &Object::eml("kept").bytes));
     fs::remove_file(&kept).unwrap();
     wait_until(|| !orphan.exists() && kept.exists());
+    cluster.wait_until_idle(&member.id);
 
     // While a claim is open, any blob may be one that it has stored.
     let latch = Latch::default();
@@ -158,14 +171,15 @@ fn the_scrub_mends_by_itself_and_collects_orphans_but_not_a_blob_that_awaits_its
         let latch = latch.clone();
         move |_, _| Answer::Held(latch.clone())
     });
-    let scrubs = |cluster: &mut Cluster| cluster.process(1).log().matches("scrubbed").count();
+    let waits = |cluster: &mut Cluster| {
+        cluster.process(1).log().matches("once the tasks under way have ended").count()
+    };
+    let before = waits(&mut cluster);
     cluster.push(1, &member.id, "kept");
-    cluster.wait_for_state("kept", "locked");
-    let held = std::time::Instant::now();
-    wait_until(|| held.elapsed().as_secs() >= 2);
-    let (in_doubt, before) = (plant(&cluster, b"in doubt"), scrubs(&mut cluster));
-    wait_until(|| held.elapsed().as_secs() >= 5);
-    assert!(in_doubt.exists() && scrubs(&mut cluster) == before);
+    wait_until(|| waits(&mut cluster) > before);
+    let in_doubt = plant(&cluster, b"in doubt");
+    cluster.verify();
+    assert!(in_doubt.exists());
 
     latch.open();
     wait_until(|| !in_doubt.exists());

@@ -21,5 +21,6 @@ mod harvesting;
 mod membership;
 mod operating;
 mod pushing;
+mod releases;
 mod rest_api;
 mod survival;

@@ -23,7 +23,7 @@ fn setting(name: &str, default: u64) -> u64 {
 
 fn run_rounds(size: u64) {
     let (rounds, seed) = (setting("D1_FAULT_ROUNDS", 12), setting("D1_FAULT_SEED", 1));
-    let flags = vec!["--snapshot-entries", "300", "--scrub-interval", "20s"];
+    let flags = vec!["--snapshot-entries", "300", "--scrub-interval", "45s"];
     let mut nemesis =
         Nemesis::new(Cluster::stopped(size, Options { flags, with_links: true }), seed);
     let load = Load::new(&nemesis.cluster);

@@ -10,6 +10,7 @@ use d1sync_proto::cluster::*;
 use d1sync_proto::commands::Command;
 use d1sync_proto::state::Nothing;
 use d1sync_proto::v1::{DiffMemberRequest, DiffUpdate};
+use futures_util::{StreamExt, stream};
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -43,6 +44,7 @@ fn stopped(error: impl ToString) -> Status {
 #[tonic::async_trait]
 impl Peer for Api {
     type FetchBlobStream = Replies<BlobChunk>;
+    type FetchBlobsStream = Replies<BlobChunk>;
     type InspectStream = Replies<Inspection>;
     type DiffStream = Replies<DiffUpdate>;
 
@@ -155,6 +157,15 @@ impl Peer for Api {
         let file = self.cluster.blobs.open_verified(&id).await?;
         let file = file.ok_or_else(|| Status::not_found("no good copy is here"))?;
         Ok(Response::new(Box::pin(chunks_of_blob(id, file))))
+    }
+
+    async fn fetch_blobs(&self, request: Request<BlobList>) -> Reply<Self::FetchBlobsStream> {
+        let (ids, blobs) = (self.open_envelope(request).await?.blobs, self.cluster.blobs.clone());
+        let open = move |id| {
+            let blobs = blobs.clone();
+            async move { blobs.open_verified(&id).await.ok()?.map(|file| chunks_of_blob(id, file)) }
+        };
+        Ok(Response::new(Box::pin(stream::iter(ids).filter_map(open).flatten())))
     }
 
     async fn inspect(&self, request: Request<LogIndex>) -> Reply<Self::InspectStream> {

@@ -85,7 +85,8 @@ fn without_dates(document: &Node) -> Node {
 }
 
 async fn harvest(held: &Holding, harvests: &Harvests, settings: &Settings) -> Result<()> {
-    let started = held.cluster.store.now();
+    // The cluster's time may be running ahead, so only the wall clock can stand in for a member's.
+    let (started, wall_clock) = (held.cluster.store.now(), d1sync_node::now());
     let overlap = Duration::from_millis(settings.overlap_ms());
     let full_interval = Duration::from_millis(settings.full_interval_ms());
     let is_long_ago = |last: &HarvestReport| match last.result() {
@@ -105,7 +106,7 @@ async fn harvest(held: &Holding, harvests: &Harvests, settings: &Settings) -> Re
     if from.is_some() && listing.present.is_some_and(|present| Some(present) < from) {
         listing = held.source.list(None, settings, &mut queue).await?;
     }
-    let watermark = next_watermark(harvests.watermark, &listing, started);
+    let watermark = next_watermark(harvests.watermark, &listing, wall_clock);
 
     let Listing { result, reason, passes, malformed, seen, .. } = listing;
     let listed = seen.pids();

@@ -63,19 +63,18 @@ impl Cluster {
 
     /// Returns the events whose blobs are still to be waited for.
     async fn fetch_missing(&self, events: Vec<Event>) -> Result<Vec<Event>> {
-        let blobs = self.blobs.clone();
-        let missing = blocking(move || {
-            let mut missing = Vec::new();
-            for event in events {
-                if let Some(id) = event.blob.clone()
-                    && !blobs.files.contains(&id)?
-                {
-                    missing.push((id, event));
-                }
-            }
-            io::Result::Ok(missing)
-        });
-        let fetches = stream::iter(missing.await?).map(|(id, event)| async move {
+        let mut missing = self.blobs.missing_of(events).await?;
+        if !missing.is_empty() {
+            // Whatever goes wrong with this is made up for below, a blob at a time.
+            self.fetch_from_one_peer(
+                missing.iter().filter_map(|event| event.blob.clone()).collect(),
+            )
+            .await
+            .ok();
+            missing = self.blobs.missing_of(missing).await?;
+        }
+        let fetches = stream::iter(missing).map(|event| async move {
+            let id = event.blob.clone().unwrap_or_default();
             let search = self.obtain(&id, Some(&event.pid)).await?;
             Ok((search == Search::NotYet).then_some(event))
         });
@@ -85,6 +84,23 @@ impl Cluster {
 }
 
 impl LocalBlobs {
+    /// The events that brought a blob which we do not have.
+    async fn missing_of(self: &Arc<Self>, events: Vec<Event>) -> io::Result<Vec<Event>> {
+        let this = self.clone();
+        blocking(move || {
+            let mut missing = Vec::new();
+            for event in events {
+                if let Some(id) = &event.blob
+                    && !this.files.contains(id)?
+                {
+                    missing.push(event);
+                }
+            }
+            Ok(missing)
+        })
+        .await
+    }
+
     async fn note_complete_through(&self, seq: u64) -> io::Result<()> {
         if self.complete_through.swap(seq, Ordering::SeqCst) == seq {
             return Ok(());

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use d1sync_node::blocking;
 use d1sync_node::disk::{Blob, SpoolWriter};
-use d1sync_proto::cluster::{BlobChunk, BlobRequest, Occupant};
+use d1sync_proto::cluster::{BlobChunk, BlobList, BlobRequest, Occupant};
 use d1sync_proto::commands::Repair;
 use d1sync_proto::commands::command::Action;
 use d1sync_proto::state::Task;
@@ -142,7 +142,19 @@ impl Cluster {
         self.blobs.open_verified(id).await?.ok_or_else(lost)
     }
 
-    /// Fetches a blob from a peer. If none has it, the members that hold `pid` are asked for it.
+    /// Fetches, in one call and with few syncs, as many of these blobs as one peer has: the leader,
+    /// which is known to be alive, unless that is us.
+    pub(super) async fn fetch_from_one_peer(&self, blobs: Vec<BlobId>) -> Result<u64, Status> {
+        let leader = self.leader().filter(|leader| !self.is_me(leader));
+        let Some(peer) = leader.or_else(|| self.best_successor().and_then(|id| self.node(id)))
+        else {
+            return Ok(0);
+        };
+        let mut peer = self.peers.bulk_client(&peer)?;
+        self.receive_blobs(within(CALL_TIMEOUT, peer.fetch_blobs(BlobList { blobs })).await?).await
+    }
+
+    /// Fetches a blob from any peer. If none has it, the members that hold `pid` are asked for it.
     pub(super) async fn obtain(&self, id: &BlobId, pid: Option<&Pid>) -> Result<Search> {
         // All are asked at once, so that one that hangs holds nothing up.
         let ask = async |node: Occupant| {

@@ -134,7 +134,7 @@ impl Cluster {
     }
 
     async fn wait_for_claims_up_to(&self, index: u64) -> Result<()> {
-        let deadline = Instant::now() + TIME_FOR_CLAIMS_TO_END;
+        let (deadline, mut has_waited) = (Instant::now() + TIME_FOR_CLAIMS_TO_END, false);
         while self
             .store
             .read(|store| LOCKS.all(store, ()))
@@ -142,6 +142,9 @@ impl Cluster {
             .iter()
             .any(|lock| lock.token <= index)
         {
+            if !std::mem::replace(&mut has_waited, true) {
+                tracing::info!("orphans will be collected once the tasks under way have ended");
+            }
             if Instant::now() > deadline {
                 return Err(Error::Unavailable("a task has held its lock for too long".to_owned()));
             }

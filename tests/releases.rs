@@ -1,0 +1,96 @@
+//! Data that a release has written opens whole in every later one.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use d1sync_proto::dataone::{ObjectList, SystemMetadata};
+use serde_json::json;
+
+use crate::harness::*;
+
+fn fixture(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1").join(name)
+}
+
+fn assert_is_whole(cluster: &Cluster) {
+    let events = cluster.events(1).into_iter().map(|event| json!([event["kind"], event["pid"]]));
+    assert_eq!(
+        json!(Vec::from_iter(events)),
+        json!([
+            ["created", "clash"],
+            ["created", "table"],
+            ["created", "doi:10.5072/eml"],
+            ["replicated", "table"]
+        ])
+    );
+    assert_eq!(cluster.get(1, "object", "series").text(), "<eml/>");
+    let table = cluster.meta("table");
+    assert_eq!(
+        Vec::from_iter(table.holders().map(|node| node.as_str())),
+        ["urn:node:A", "urn:node:B"]
+    );
+    assert_eq!((table.serial_version(), table.rights_holder.as_str()), (2, "CN=Propriétaire"));
+    assert_eq!(
+        get(&format!("{}/cn/v2/object", cluster.origin(1)), None).document::<ObjectList>().total,
+        3
+    );
+
+    assert_eq!(
+        cluster.explain("clash")["tasks"][0]["attempts"][0]["cause"],
+        "identifier_not_unique"
+    );
+    assert_eq!(cluster.explain("waiting")["state"], "queued");
+    let member = cluster.member("urn:node:B");
+    assert_eq!([&member["state"], &member["watermark"]], ["paused", "2026-12-20T03:28:06.191Z"]);
+    assert_eq!(cluster.json(&["settings"])["settings"][0]["value"], "7");
+    cluster.verify();
+}
+
+#[test]
+fn a_coordinators_directory_of_format_1_opens_as_it_is_and_from_its_snapshot_and_log() {
+    for keeps_sled in [true, false] {
+        let cluster = Cluster::stopped(1, Options::default());
+        copy_folder(&fixture("coordinator"), &cluster.data_dir(1));
+        if !keeps_sled {
+            fs::remove_dir_all(cluster.data_dir(1).join("sled")).unwrap();
+        }
+        let mut cluster = cluster.started();
+        assert_eq!(cluster.process(1).log().contains("loading the snapshot"), !keeps_sled);
+        assert_is_whole(&cluster);
+    }
+}
+
+#[test]
+fn a_backup_of_format_1_is_restored() {
+    let cluster = Cluster::stopped(1, Options::default());
+    run(d1sync(&[])
+        .arg("restore")
+        .arg(fixture("backup"))
+        .arg("--data-dir")
+        .arg(cluster.data_dir(1)))
+    .text();
+    assert_is_whole(&cluster.started());
+}
+
+#[test]
+fn a_members_directory_of_format_1_opens_as_it_is_and_from_its_files() {
+    for keeps_sled in [true, false] {
+        let mut member = OwnMember::stopped("A");
+        copy_folder(&fixture("member"), &member.data_dir());
+        if !keeps_sled {
+            fs::remove_dir_all(member.data_dir().join("sled")).unwrap();
+        }
+        member.restart(&[]);
+        let call = |path: &str, token| get(&format!("{}/v2/{path}", member.url), token);
+
+        assert_eq!(
+            [None, Some(ADMIN)].map(|token| call("object", token).document::<ObjectList>().total),
+            [3, 4]
+        );
+        assert_eq!(call("object/private", Some(ADMIN)).text(), "secret");
+        assert_eq!(
+            call("meta/series", None).document::<SystemMetadata>().identifier,
+            "doi:10.5072/eml"
+        );
+    }
+}
