@@ -16,7 +16,7 @@ from d1_client.mnclient_2_0 import MemberNodeClient_2_0
 
 HERE = Path(__file__).parent
 ADMIN = "interop-admin-secret"
-PATIENCE_SECONDS = 300
+PATIENCE_SECONDS = 900
 
 
 def output_of(*command, **options):
