@@ -49,7 +49,6 @@ class Gmn:
         port = str(free_ports(1)[0])
         self.url = output_of(HERE / "gmn", "start", self.folder, port, self.id).strip()
         self.client = MemberNodeClient_2_0(self.url)
-        self._calls_taken = 0
 
     def load(self, count, seed):
         lines = output_of(
@@ -65,18 +64,18 @@ class Gmn:
             (verb, resource, unquote(pid), int(status)) for verb, resource, pid, status in calls
         ]
 
-    def assert_fetched(self, test, expected):
-        """Exactly these records and objects have been asked for since the last check."""
+    def fetches(self):
+        calls = self.calls_from_d1sync()
+        return [call[1:3] for call in calls if call[1] in ("meta", "object") and call[2]]
 
-        def fetches():
-            calls = self.calls_from_d1sync()
-            found = [call[1:3] for call in calls if call[1] in ("meta", "object") and call[2]]
-            return found[self._calls_taken :]
+    def assert_fetched(self, test, expected, since):
+        """After the first `since` fetches, these were asked for and no others.
 
+        One may be asked for twice, since a task whose lease lapses is run again.
+        """
         # A request is logged a moment after it has been answered.
-        wait_until(lambda: len(fetches()) >= len(expected))
-        test.assertCountEqual(fetches(), expected)
-        self._calls_taken += len(expected)
+        wait_until(lambda: len(set(self.fetches()[since:])) >= len(expected))
+        test.assertEqual(set(self.fetches()[since:]), set(expected))
 
 
 class Cluster:

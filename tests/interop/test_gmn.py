@@ -1,6 +1,7 @@
 """GMN is harvested, and DataONE's Python client reads the result from each coordinator."""
 
 import io
+import random
 import tempfile
 import unittest
 from pathlib import Path
@@ -37,7 +38,7 @@ class HarvestOfGmn(unittest.TestCase):
 
         self.assertEqual((counts["synced"], counts["failed"], counts["retrying"]), (1000, 0, 0))
         fetches = [("meta", each["pid"]) for each in objects] + [("object", pid) for pid in stored]
-        gmn.assert_fetched(self, fetches)
+        gmn.assert_fetched(self, fetches, since=0)
         records = {each["pid"]: gmn.client.getSystemMetadata(each["pid"]) for each in objects}
         contents = {pid: gmn.client.get(pid).content for pid in stored}
         for url in cluster.urls:
@@ -49,10 +50,12 @@ class HarvestOfGmn(unittest.TestCase):
                 self.assertEqual(admin.get(pid).content, content)
         self.check_the_other_read_methods(cluster, gmn, objects)
 
-        late = load.Object("added-later", load.EML, b"<eml/>", load.PUBLIC)
+        earlier = len(gmn.fetches())
+        body = load.eml_body(random.Random(2), "added-later")
+        late = load.Object("added-later", load.EML, body, load.PUBLIC)
         gmn.client.create(late.pid, io.BytesIO(late.body), load.system_metadata(late, "MD5"))
         self.assertEqual(cluster.harvest(gmn)["synced"], 1001)
-        gmn.assert_fetched(self, [("meta", late.pid), ("object", late.pid)])
+        gmn.assert_fetched(self, [("meta", late.pid), ("object", late.pid)], since=earlier)
         self.assertTrue(cluster.run("verify")["ok"])
 
     def check_the_other_read_methods(self, cluster, gmn, objects):
