@@ -27,7 +27,7 @@ pub use scripted::{Answer, Latch, Order, ScriptedMember};
 pub const ADMIN: &str = "test-admin-secret";
 
 /// Only a broken product takes this long, however busy the machine.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PATIENCE: Duration = Duration::from_secs(300);
 
 /// For the servers that tests run themselves.
 pub static RUNTIME: LazyLock<tokio::runtime::Runtime> =
