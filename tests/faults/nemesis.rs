@@ -6,12 +6,13 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use clap::ValueEnum;
 use fastrand::Rng;
 
 use super::load::Load;
 use crate::harness::*;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 enum Fault {
     /// Alone, and timed.
     KillLeader,
@@ -28,23 +29,6 @@ enum Fault {
     WipedDisk,
     ClockJump,
 }
-
-const FAULTS: [Fault; 11] = {
-    use Fault::*;
-    [
-        KillLeader,
-        Kill,
-        KillAll,
-        Terminate,
-        Pause,
-        Partition,
-        OneWayPartition,
-        RepliesLost,
-        BrokenLink,
-        WipedDisk,
-        ClockJump,
-    ]
-};
 
 pub struct Nemesis {
     pub cluster: Cluster,
@@ -86,13 +70,13 @@ impl Nemesis {
 
     pub fn round(&mut self, round: u64, load: &Load) {
         if self.deck.is_empty() {
-            self.deck = FAULTS.into();
+            self.deck = Fault::value_variants().into();
             self.random.shuffle(&mut self.deck);
         }
         let first = self.deck.pop().unwrap();
         let second = self
             .random
-            .choice(&FAULTS[1..])
+            .choice(&Fault::value_variants()[1..])
             .copied()
             .filter(|&second| self.random.u8(..3) == 0 && second != first);
         let faults: Vec<_> =

@@ -58,8 +58,9 @@ impl Roster {
         (now < when + DEAD_AFTER).then_some(heartbeat)
     }
 
+    /// The last leader's promises need no margin: it made them before the election, which took time.
     pub fn is_dead(&self, raft_id: u64, now: Instant) -> bool {
-        self.alive(raft_id, now).is_none() && now >= self.term_began + DEAD_AFTER
+        self.alive(raft_id, now).is_none() && now > self.term_began + VALID_FOR
     }
 
     /// The leases to revoke. Their holders stay condemned until [`Self::pardon_all`].
