@@ -31,6 +31,7 @@ pub use heartbeat::Standing;
 use identity::Identity;
 use openraft::async_runtime::WatchReceiver;
 use peers::Peers;
+use raft::purging::{Stragglers, keep_purging};
 use raft::{LogStore, Network, Raft, StateMachine, convert};
 pub use store::Store;
 use tokio::task::JoinSet;
@@ -66,6 +67,7 @@ pub struct Cluster {
     pub standing: Standing,
     /// Used while this coordinator leads.
     roster: Mutex<leader::Roster>,
+    stragglers: Arc<Stragglers>,
     /// Last, so that the lock is the last thing to go.
     pub directory: DataDir,
 }
@@ -92,17 +94,27 @@ impl Cluster {
 
         let peers = Arc::new(Peers::new(identity.clone(), config.peer_addresses()));
         let settings = Arc::new(raft::config(config.heartbeat_interval, config.snapshot_entries)?);
-        let (network, machine) = (
-            Network { peers: peers.clone(), store: store.clone() },
-            StateMachine::new(store.clone()),
-        );
+        let stragglers = Arc::<Stragglers>::default();
+        let network =
+            Network { peers: peers.clone(), store: store.clone(), stragglers: stragglers.clone() };
+        let machine = StateMachine::new(store.clone());
         let raft = Raft::new(identity.raft_id, settings, network, log, machine)
             .await
             .context(cannot_use)?;
 
         let (standing, roster) = (Standing::new(), Mutex::default());
-        let cluster =
-            Self { config, identity, raft, store, peers, blobs, standing, roster, directory };
+        let cluster = Self {
+            config,
+            identity,
+            raft,
+            store,
+            peers,
+            blobs,
+            standing,
+            roster,
+            stragglers,
+            directory,
+        };
         cluster.check_flags_against_membership().await?;
         Ok(Arc::new(cluster))
     }
@@ -125,6 +137,8 @@ impl Cluster {
     /// Starts the work that keeps this coordinator in its cluster. An error from any of it is fatal.
     pub fn spawn_duties(self: &Arc<Self>, tasks: &mut JoinSet<anyhow::Result<()>>) {
         tasks.spawn(self.clone().watch_raft());
+        let interval = self.config.snapshot_entries;
+        tasks.spawn(keep_purging(self.raft.clone(), self.stragglers.clone(), interval));
         tasks.spawn(founding::find_cluster(self.clone()));
         tasks.spawn(heartbeat::beat(self.clone()));
         tasks.spawn(leader::keep_house(self.clone()));

@@ -5,6 +5,7 @@ pub mod convert;
 mod log;
 mod machine;
 mod network;
+pub mod purging;
 
 use std::fmt;
 use std::time::Duration;
@@ -52,7 +53,8 @@ pub fn config(heartbeat: Duration, snapshot_entries: u64) -> anyhow::Result<open
         quorum_loss_probe_interval: Some(15 * heartbeat_ms),
         snapshot_policy: SnapshotPolicy::LogsSinceLast(snapshot_entries),
         replication_lag_threshold: snapshot_entries.saturating_mul(2),
-        max_in_snapshot_log_to_keep: snapshot_entries / 2,
+        // `purging` decides.
+        max_in_snapshot_log_to_keep: u64::MAX,
         backoff: "25ms 50ms ...200ms".to_owned(),
         ..openraft::Config::default()
     };

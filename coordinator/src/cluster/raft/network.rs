@@ -15,8 +15,10 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{OptionalSend, RaftNetworkFactory, RaftNetworkV2};
+use tokio::time::Instant;
 use tonic::{Code, Status};
 
+use super::purging::{LONGEST_STALL, Stragglers};
 use super::{Types, convert};
 use crate::cluster::Store;
 use crate::cluster::peers::{Peers, within};
@@ -30,6 +32,7 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Network {
     pub peers: Arc<Peers>,
     pub store: Arc<Store>,
+    pub stragglers: Arc<Stragglers>,
 }
 
 pub struct Link {
@@ -118,9 +121,12 @@ impl RaftNetworkV2<Types> for Link {
         cancel: impl Future<Output = ReplicationClosed> + OptionalSend + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let (stragglers, target) = (&self.network.stragglers, self.target.raft_id);
+        let index = snapshot.snapshot.index().unwrap_or(0);
         let send = async {
             // The reply comes once the follower has loaded it, which is slower than sending it.
             let allowed = Duration::from_secs(30) + 4 * time_for(snapshot.snapshot.size()?);
+            stragglers.wait_for(target, index, Instant::now() + allowed);
             let mut vote = Some(convert::vote_to_wire(vote));
             // A read error ends the stream early, and the follower finds the checksum missing.
             let chunks = chunks_of(snapshot.snapshot.into_file()?)
@@ -128,6 +134,10 @@ impl RaftNetworkV2<Types> for Link {
                 .map(move |data| wire::SnapshotChunk { vote: vote.take(), data });
             let mut peer = self.network.peers.bulk_client(&self.target)?;
             let reply = within(allowed, peer.install_snapshot(chunks)).await;
+            match reply {
+                Ok(_) => stragglers.wait_for(target, index, Instant::now() + LONGEST_STALL),
+                Err(_) => stragglers.forget(target),
+            }
             // Or we would send the same damaged file for ever.
             if reply.as_ref().is_err_and(|status| status.code() == Code::DataLoss) {
                 self.network.store.mend_snapshot().await?;
