@@ -2,9 +2,11 @@
 
 #![recursion_limit = "256"]
 
+mod certs;
 mod commands;
 mod demo;
 mod output;
+mod packages;
 mod serve;
 
 use std::path::PathBuf;
@@ -12,8 +14,10 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
+use commands::Target;
 use d1sync_node::access::Secret;
 use d1sync_node::client::BaseUrl;
+use d1sync_node::tls::{Peers, Tls, TlsFiles};
 use d1sync_node::{config, telemetry};
 use output::Output;
 use tracing::level_filters::LevelFilter;
@@ -34,13 +38,16 @@ struct Cli {
 
 #[derive(Args)]
 struct Common {
-    /// The coordinator that a command calls
+    /// The coordinator that a command calls; for publish and get, also a member
     #[arg(long, global = true, default_value = "http://127.0.0.1:8080")]
     url: BaseUrl,
 
-    /// The secret to show to that coordinator; better given as D1SYNC_TOKEN
+    /// The secret or token to show there; better given as D1SYNC_TOKEN
     #[arg(long, global = true, value_name = "SECRET")]
     token: Option<Secret>,
+
+    #[command(flatten)]
+    tls: TlsFiles,
 
     /// Print JSON
     #[arg(long, global = true)]
@@ -63,6 +70,13 @@ enum Command {
     Coordinator(Box<d1sync_coordinator::Config>),
     /// Run a member node
     Member(Box<d1sync_member::Config>),
+    /// Publish a folder as a data package on a member; run again, only what has changed
+    Publish(packages::Publish),
+    /// Download and verify an object, or a whole package
+    Get(packages::Get),
+    /// Run a small certificate authority
+    #[command(subcommand)]
+    Certs(certs::Command),
     #[command(flatten)]
     Operate(commands::Command),
 }
@@ -90,13 +104,24 @@ fn run() -> anyhow::Result<()> {
 
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(async {
+        let Common { url, token, tls: files, .. } = common;
+        let target = || {
+            anyhow::Ok(Target { url, token: token.clone(), tls: Tls::open(&files, Peers::Anyone)? })
+        };
         match command {
             Command::Demo(args) => demo::run(args, output).await,
-            Command::Coordinator(config) => serve::coordinator(*config, output).await,
-            Command::Member(config) => serve::member(*config, common.token, output).await,
-            Command::Operate(command) => {
-                command.run(&common.url, common.token.as_ref(), output).await
+            Command::Coordinator(mut config) => {
+                config.server.tls = files.clone();
+                serve::coordinator(*config, output).await
             }
+            Command::Member(mut config) => {
+                config.server.tls = files.clone();
+                serve::member(*config, token.clone(), output).await
+            }
+            Command::Publish(command) => command.run(target()?, output).await,
+            Command::Get(command) => command.run(target()?, output).await,
+            Command::Certs(command) => command.run(output),
+            Command::Operate(command) => command.run(target()?, output).await,
         }
     });
     // Stores are closed as their last users are dropped, which a disk that hangs must not hold up.

@@ -116,10 +116,11 @@ fn verify_finds_a_coordinator_whose_state_differs() {
 fn a_coordinator_that_is_too_old_for_its_cluster_stops_and_says_so() {
     let mut cluster = Cluster::start(1);
     cluster.stop(1);
-    let newer = Federation { node_id: name("urn:node:CN"), version: 2 };
+    let newer = Federation { node_id: name("urn:node:CN"), version: 1000 };
     tamper(&cluster, 1, b"F", Some(prost::Message::encode_to_vec(&newer)));
 
-    run(&mut cluster.command(1)).fails_with("too old for its cluster: the cluster is at version 2");
+    run(&mut cluster.command(1))
+        .fails_with("too old for its cluster: the cluster is at version 1000");
 }
 
 #[test]

@@ -12,15 +12,24 @@
 
 mod harness;
 
+mod access_table;
+mod accounts;
 mod backup;
 mod bad_objects;
 mod command_line;
 mod disks;
+mod editing;
 mod faults;
 mod harvesting;
+mod limits;
+mod member_storage;
 mod membership;
 mod operating;
+mod packages;
 mod pushing;
+mod registration;
 mod releases;
 mod rest_api;
 mod survival;
+mod tls;
+mod tokens;

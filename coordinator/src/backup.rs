@@ -21,8 +21,8 @@ use tonic::Code;
 
 use crate::cluster::snapshot::SnapshotFile;
 use crate::cluster::{RESTORED_SNAPSHOT, RESTORING_MARK, blobs, transfer};
-use crate::state::seats;
 use crate::state::tables::{BLOB_USES, COUNTERS, FEDERATION};
+use crate::state::versions;
 
 const SNAPSHOT: &str = "snapshot";
 /// A newer state, of which some blobs could not be had. It never takes the place of a whole one.
@@ -176,9 +176,7 @@ fn survey(
     for row in snapshot.rows()? {
         let (key, value) = row?;
         if key == FEDERATION.key(()) {
-            seats::check_version(
-                Table::<d1sync_proto::state::Federation>::decode(&value)?.version,
-            )?;
+            versions::check(Table::<d1sync_proto::state::Federation>::decode(&value)?.version)?;
         } else if key == COUNTERS.key(()) {
             let counters: Counters = Table::decode(&value)?;
             (summary.objects, summary.last_event) = (counters.objects, counters.last_event);

@@ -1,13 +1,15 @@
 //! A coordinator's own settings. Those that all coordinators share are in `state::settings`.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::ensure;
 use d1sync_node::client::BaseUrl;
 use d1sync_node::config::{ServerConfig, duration};
-use d1sync_proto::NodeId;
+use d1sync_node::tls::{Peers, Tls, TlsFiles};
+use d1sync_proto::{NodeId, Subject};
 use tonic::codegen::http::uri::Authority;
 
 #[derive(Debug, Clone, clap::Args)]
@@ -35,6 +37,22 @@ pub struct Config {
     /// A founding coordinator, this one included; with none, this is a cluster of one
     #[arg(long, value_name = "N=ADDR", value_delimiter = ',', help_heading = "Cluster")]
     pub peer: Vec<PeerFlag>,
+
+    /// The certificate for mutual TLS between coordinators [default: --tls-cert]
+    #[arg(long, value_name = "FILE", help_heading = "Cluster")]
+    pub cluster_cert: Option<PathBuf>,
+
+    /// Its private key [default: in the certificate's file]
+    #[arg(long, value_name = "FILE", requires = "cluster_cert", help_heading = "Cluster")]
+    pub cluster_key: Option<PathBuf>,
+
+    /// The authorities that sign the coordinators' certificates [default: --tls-ca]
+    #[arg(long, value_name = "FILE", value_delimiter = ',', help_heading = "Cluster")]
+    pub cluster_ca: Vec<PathBuf>,
+
+    /// The subject of another coordinator's certificate, if it differs from this one's
+    #[arg(long, value_name = "SUBJECT", help_heading = "Cluster")]
+    pub cluster_subject: Vec<Subject>,
 
     /// Without a quorum, answer REST reads from what this coordinator has, rather than with 503
     #[arg(long, help_heading = "Cluster")]
@@ -82,6 +100,23 @@ impl Config {
             "--scrub-interval must be 1s or more"
         );
         Ok(())
+    }
+
+    /// Mutual TLS if there are both a certificate and authorities for it, and else none. Blocks.
+    pub(crate) fn cluster_tls(&self) -> anyhow::Result<Tls> {
+        let mut files = self.server.tls.or_with(&self.cluster_cert, &self.cluster_key);
+        if !self.cluster_ca.is_empty() {
+            files.tls_ca.clone_from(&self.cluster_ca);
+        }
+        let is_whole = files.tls_cert.is_some() && !files.tls_ca.is_empty();
+        ensure!(
+            is_whole || self.cluster_cert.is_none() && self.cluster_ca.is_empty(),
+            "mutual TLS between coordinators needs both --cluster-cert and --cluster-ca"
+        );
+        if !is_whole || self.cluster_listen.is_none() {
+            return Tls::open(&TlsFiles::default(), Peers::Anyone);
+        }
+        Tls::open(&files, Peers::Coordinators(self.cluster_subject.clone()))
     }
 
     pub(crate) fn has_other_peers(&self) -> bool {

@@ -19,5 +19,6 @@ mod server;
 mod state;
 mod sync;
 
+pub use api::rest_routes;
 pub use config::{Config, PeerFlag};
 pub use server::{Coordinator, Listeners};

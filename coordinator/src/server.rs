@@ -5,8 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
-use d1sync_node::access::Secret;
-use d1sync_node::{config, http};
+use d1sync_node::access::Gatekeeper;
+use d1sync_node::config;
+use d1sync_node::http::{Door, Listener};
+use d1sync_node::tls::Tls;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::sync::CancellationToken;
@@ -18,22 +20,28 @@ use crate::sync::Holdings;
 
 const TIME_TO_HAND_OVER: Duration = Duration::from_secs(5);
 
-/// The ports, bound before anything is written, so that a mistake in them leaves no trace.
+/// The ports and certificates, opened before anything is written, so that a mistake in them leaves
+/// no trace.
 pub struct Listeners {
-    public: TcpListener,
+    public: Listener,
     cluster: Option<TcpListener>,
+    cluster_tls: Tls,
+    client_tls: Tls,
 }
 
 impl Listeners {
     pub fn bind(config: &Config) -> anyhow::Result<Self> {
-        let public = config.server.bind()?;
-        let cluster = config.cluster_listen.as_deref().map(config::bind).transpose()?;
-        let listeners = Self { public, cluster };
+        let listeners = Self {
+            public: config.server.listener()?,
+            cluster: config.cluster_listen.as_deref().map(config::bind).transpose()?,
+            cluster_tls: config.cluster_tls()?,
+            client_tls: config.server.client_tls()?,
+        };
         if let Some(address) = listeners.cluster_address() {
             ensure!(
-                address.ip().is_loopback(),
-                "cannot listen on {address}: off loopback the cluster port needs mutual TLS, which \
-                 this version does not have"
+                address.ip().is_loopback() || listeners.cluster_tls.has_certificate(),
+                "cannot listen on {address}: off loopback the cluster port needs mutual TLS; give \
+                 --tls-cert and --tls-ca, which `d1sync certs init` can make"
             );
         }
         Ok(listeners)
@@ -52,14 +60,15 @@ pub struct Coordinator {
 impl Coordinator {
     pub async fn open(config: Config, listeners: Listeners) -> anyhow::Result<Self> {
         config.check()?;
-        let base_url = config.server.base_url(listeners.public.local_addr()?, "/cn");
-        let cluster = Cluster::open(config).await?;
-        let configured = cluster.config.server.admin_token.as_ref();
-        let admin = Secret::for_admin(configured, cluster.directory.root())?;
+        let base_url = config.server.base_url(listeners.public.socket.local_addr()?, "/cn");
+        let (cluster_tls, client_tls) =
+            (listeners.cluster_tls.clone(), listeners.client_tls.clone());
+        let cluster = Cluster::open(config, cluster_tls, client_tls).await?;
+        let gatekeeper = Arc::new(Gatekeeper::open(&cluster.config.server)?);
         let api = Api {
             cluster,
             holdings: Arc::default(),
-            admin,
+            gatekeeper,
             base_url,
             stop: CancellationToken::new(),
         };
@@ -74,19 +83,17 @@ impl Coordinator {
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
         let Self { api, listeners } = self;
         let (cluster, stop_peers) = (api.cluster.clone(), CancellationToken::new());
-        let proxies = cluster.config.server.trusted_proxy.clone();
 
         let mut duties = JoinSet::new();
         cluster.spawn_duties(&mut duties);
         duties.spawn(api.holdings.clone().supervise(cluster.clone()));
         duties.spawn(api.clone().add_configured_members());
-        if let Some(listener) = listeners.cluster {
-            let serving =
-                http::serve(listener, api::peer_routes(&api), Vec::new(), stop_peers.clone());
+        if let Some(socket) = listeners.cluster {
+            let listener = Listener { socket, door: Door::for_coordinators(listeners.cluster_tls) };
+            let serving = listener.serve(api::peer_routes(&api), stop_peers.clone());
             duties.spawn(async { serving.await.context("the cluster port failed") });
         }
-        let serving =
-            http::serve(listeners.public, api::public_routes(&api), proxies, api.stop.clone());
+        let serving = listeners.public.serve(api::public_routes(&api), api.stop.clone());
         let leaving = async {
             shutdown.await;
             hand_over(&cluster, &api.holdings).await;
@@ -98,6 +105,9 @@ impl Coordinator {
             error = first_error(&mut duties) => Err(error),
             served = async { tokio::try_join!(serving, leaving) } => served.map(drop).map_err(Into::into),
         };
+        if result.is_ok() && cluster.standing.is_current() {
+            timeout(TIME_TO_HAND_OVER, cluster.flush_log()).await.ok();
+        }
         // Last, since the requests that were finishing needed the other coordinators.
         stop_peers.cancel();
         duties.shutdown().await;

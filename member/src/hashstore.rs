@@ -7,6 +7,7 @@
 //! | `refs/cids/S(H(bytes))` | the PIDs that have them, one to a line |
 //! | `refs/pids/S(H(pid))` | `H(bytes)` |
 //! | `metadata/S(H(pid))/H(pid + namespace)` | the system metadata |
+//! | `deleted/S(H(pid))` | the PID, if it has been deleted; HashStore has no such thing |
 //!
 //! An object exists once its system metadata does, so that file is written last.
 
@@ -52,11 +53,29 @@ impl HashStore {
         self.objects.store([bytes])?;
         self.write(&self.content_ref(&id), &format!("{}{pid}\n", self.others_with(&id, pid)?))?;
         self.write(&self.pid_ref(pid), &id.to_string())?;
-        self.write(&self.metadata(pid), &meta.to_xml(Version::V2))
+        self.put_metadata(meta)
     }
 
-    /// Removes whatever a `put` that did not finish has left.
-    pub fn undo_put(&self, pid: &Pid, id: &BlobId) -> Result<()> {
+    pub fn put_metadata(&self, meta: &SystemMetadata) -> Result<()> {
+        self.write(&self.metadata(&meta.identifier), &meta.to_xml(Version::V2))
+    }
+
+    /// From here on the object is deleted, and [`Self::remove`] is to clear it away.
+    pub fn put_tombstone(&self, pid: &Pid) -> Result<()> {
+        self.write(&self.tombstone(pid), &format!("{pid}\n"))
+    }
+
+    pub fn is_deleted(&self, pid: &Pid) -> Result<bool> {
+        self.tombstone(pid).try_exists()
+    }
+
+    /// Removes the files of an object that is deleted, or whose `put` did not finish.
+    pub fn remove(&self, pid: &Pid, id: &BlobId) -> Result<()> {
+        let metadata = self.metadata(pid);
+        if disk::if_present(fs::remove_file(&metadata))?.is_some() {
+            // Or a power cut could bring back a record whose other files are gone.
+            metadata.parent().map_or(Ok(()), disk::sync)?;
+        }
         disk::if_present(fs::remove_file(self.pid_ref(pid)))?;
         let others = self.others_with(id, pid)?;
         if others.is_empty() {
@@ -68,7 +87,7 @@ impl HashStore {
 
     pub fn get(&self, pid: &Pid) -> Result<Option<(SystemMetadata, BlobId)>> {
         let path = self.metadata(pid);
-        path.try_exists()?.then(|| self.read(&path)).transpose()
+        (path.try_exists()? && !self.is_deleted(pid)?).then(|| self.read(&path)).transpose()
     }
 
     pub fn all(&self) -> impl Iterator<Item = Result<(SystemMetadata, BlobId)>> {
@@ -104,6 +123,10 @@ impl HashStore {
 
     fn pid_ref(&self, pid: &Pid) -> PathBuf {
         disk::sharded(&self.root.join("refs/pids"), &hash(pid.as_str()), DEPTH)
+    }
+
+    fn tombstone(&self, pid: &Pid) -> PathBuf {
+        disk::sharded(&self.root.join("deleted"), &hash(pid.as_str()), DEPTH)
     }
 
     fn metadata(&self, pid: &Pid) -> PathBuf {

@@ -1,13 +1,17 @@
 //! A member's objects: the files, which are the truth, and an index that is rebuilt from them.
+//!
+//! Changes happen one at a time. Each begins with an outbox entry, and takes effect with the write
+//! of one file. Whatever remains to be done after that write, or undone without it, follows from
+//! the entry, also after a crash.
 
-use std::io::{self, Result};
-use std::sync::Mutex;
+use std::io::Result;
+use std::sync::{Mutex, MutexGuard};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use d1sync_node::catalog::{self, RECORDS};
 use d1sync_node::disk::{self, Blob, DataDir};
-use d1sync_node::store::{Engine, SledEngine, Table, Transaction, View};
+use d1sync_node::store::{Engine, Read, SledEngine, Table, Transaction, View};
 use d1sync_node::{lock, now};
 use d1sync_proto::dataone::SystemMetadata;
 use d1sync_proto::state::{Nothing, Record};
@@ -26,21 +30,23 @@ pub struct Holdings {
     index: Box<dyn Engine>,
     /// Without a coordinator, an outbox entry has done its job when its change is finished.
     keeps_outbox: bool,
-    /// The date of the last change. Locked through each, so objects appear in the order of their dates.
-    last_change: Mutex<Timestamp>,
+    /// Locked through each change, so objects appear in the order of their dates.
+    progress: Mutex<Progress>,
     pub directory: DataDir,
 }
 
-#[derive(Debug)]
-pub enum NotCreated {
-    Taken(Pid),
-    Failed(io::Error),
+struct Progress {
+    last_date: Timestamp,
+    /// False from the start of a change until the index has it.
+    is_settled: bool,
 }
 
-impl From<io::Error> for NotCreated {
-    fn from(error: io::Error) -> Self {
-        Self::Failed(error)
-    }
+pub enum Change {
+    /// A new object, which also ends the revision that it obsoletes.
+    Add(SystemMetadata, Blob),
+    Rewrite(Record),
+    Delete(Record),
+    Nothing,
 }
 
 impl Holdings {
@@ -63,19 +69,18 @@ impl Holdings {
             outbox: Outbox::new(&directory),
             index: Box::new(SledEngine::open(&directory.join("sled"))?),
             keeps_outbox,
-            last_change: Mutex::new(Timestamp::MIN),
+            progress: Mutex::new(Progress { last_date: Timestamp::MIN, is_settled: false }),
             directory,
         };
+        holdings.change_index(catalog::count_into_blocks)?;
         if INDEX_IS_WHOLE.get(&*holdings.view()?, ())?.is_none() {
             for object in holdings.files.all() {
                 let (meta, blob) = object?;
-                holdings.add_to_index(meta, blob)?;
+                holdings.change_index(|txn| holdings.index(txn, meta, blob))?;
             }
             holdings.change_index(|txn| INDEX_IS_WHOLE.update(txn, (), |Nothing {}| ()))?;
         }
-        for entry in holdings.outbox.entries() {
-            holdings.settle(entry?)?;
-        }
+        drop(holdings.settled()?);
         Ok(holdings)
     }
 
@@ -83,56 +88,109 @@ impl Holdings {
         self.index.view()
     }
 
-    pub fn has(&self, pid: &Pid) -> Result<bool> {
-        Ok(RECORDS.get(&*self.view()?, pid)?.is_some())
+    /// Whether the coordinators should hear of this object from us. It waits for a change under way.
+    pub fn is_ours_to_announce(&self, pid: &Pid) -> Result<bool> {
+        let _settled = self.settled()?;
+        let record = RECORDS.get_or_default(&*self.view()?, pid)?;
+        Ok(record.meta.authoritative_member_node.as_ref() == Some(&self.node))
     }
 
-    /// Stores a new object, with the fields that are this member's to set. Returns once it is durable.
-    pub fn create(&self, meta: SystemMetadata, bytes: Blob) -> std::result::Result<(), NotCreated> {
-        let mut last_change = lock(&self.last_change);
-        for id in [&meta.identifier].into_iter().chain(&meta.series_id) {
-            if catalog::find(&*self.view()?, id)?.is_some() || self.files.get(id)?.is_some() {
-                return Err(NotCreated::Taken(id.clone()));
-            }
-        }
-        *last_change = now().floor_to_millis().max(*last_change + Duration::from_millis(1));
-        let meta = SystemMetadata {
-            serial_version: Some(1),
-            submitter: meta.submitter.or_else(|| Some(meta.rights_holder.clone())),
-            date_uploaded: Some(*last_change),
-            date_modified: Some(*last_change),
-            origin_member_node: Some(self.node.clone()),
-            authoritative_member_node: Some(self.node.clone()),
-            replicas: Vec::new(),
-            ..meta
+    /// Makes the change that `decide` draws up, from the index and the date that the change is to
+    /// have. Returns once it is durable.
+    pub fn change<E: From<std::io::Error>>(
+        &self,
+        decide: impl FnOnce(&dyn Read, Timestamp) -> std::result::Result<Change, E>,
+    ) -> std::result::Result<(), E> {
+        let mut progress = self.settled()?;
+        progress.last_date =
+            now().floor_to_millis().max(progress.last_date + Duration::from_millis(1));
+        let change = decide(&*self.view()?, progress.last_date)?;
+
+        progress.is_settled = false;
+        let mut entries = Vec::new();
+        let written = self.write(change, &mut entries);
+        entries.into_iter().try_for_each(|entry| self.settle(entry))?;
+        progress.is_settled = true;
+        Ok(written?)
+    }
+
+    fn write(&self, change: Change, entries: &mut Vec<Entry>) -> Result<()> {
+        let mut begin = |record: &Record| {
+            let blob = record.blob.clone().unwrap_or_default();
+            self.outbox.add(&record.meta.identifier, &blob, None).map(|entry| entries.push(entry))
         };
-        let entry = self.outbox.add(&meta.identifier, bytes.id())?;
-        let stored = self.files.put(&meta, bytes);
-        let settled = self.settle(entry);
-        Ok(stored.and(settled)?)
+        match change {
+            Change::Add(meta, bytes) => {
+                if let Some(old) = &meta.obsoletes {
+                    begin(&RECORDS.get_or_default(&*self.view()?, old)?)?;
+                }
+                entries.push(self.outbox.add(
+                    &meta.identifier,
+                    bytes.id(),
+                    meta.obsoletes.as_ref(),
+                )?);
+                self.files.put(&meta, bytes)
+            }
+            Change::Rewrite(record) => {
+                begin(&record).and_then(|()| self.files.put_metadata(&record.meta))
+            }
+            Change::Delete(record) => {
+                begin(&record).and_then(|()| self.files.put_tombstone(&record.meta.identifier))
+            }
+            Change::Nothing => Ok(()),
+        }
+    }
+
+    /// The lock on changes, once whatever a crash or a failing disk has left is dealt with.
+    fn settled(&self) -> Result<MutexGuard<'_, Progress>> {
+        let mut progress = lock(&self.progress);
+        if !progress.is_settled {
+            self.outbox.entries().try_for_each(|entry| self.settle(entry?))?;
+            progress.is_settled = true;
+        }
+        Ok(progress)
     }
 
     /// Finishes a change that has reached the files, and undoes one that has not.
     fn settle(&self, entry: Entry) -> Result<()> {
-        let object = self.files.get(&entry.pid)?;
-        let Some((meta, blob)) = object else {
-            self.files.undo_put(&entry.pid, &entry.blob)?;
+        let Some((meta, blob)) = self.files.get(&entry.pid)? else {
+            self.change_index(|txn| match RECORDS.get(txn, &entry.pid)? {
+                Some(gone) => catalog::remove(txn, &gone.meta),
+                None => Ok(()),
+            })?;
+            self.index.flush()?;
+            self.files.remove(&entry.pid, &entry.blob)?;
             return entry.remove();
         };
-        self.add_to_index(meta, blob)?;
+        // An entry of a failed attempt can outlive it, and the PID then be used for something else.
+        let old = entry.obsoletes.as_ref().filter(|&old| meta.obsoletes.as_ref() == Some(old));
+        let old = old.map(|old| self.link(old, &meta)).transpose()?.flatten();
+        self.change_index(|txn| {
+            old.into_iter()
+                .chain([(meta, blob)])
+                .try_for_each(|(meta, blob)| self.index(txn, meta, blob))
+        })?;
         self.index.flush()?;
         self.outbox.has_news.notify_one();
         if self.keeps_outbox { Ok(()) } else { entry.remove() }
     }
 
-    fn add_to_index(&self, meta: SystemMetadata, blob: BlobId) -> Result<()> {
+    /// The revision `old`, once its file says that `new` has taken its place.
+    fn link(&self, old: &Pid, new: &SystemMetadata) -> Result<Option<(SystemMetadata, BlobId)>> {
+        let mut object = self.files.get(old)?;
+        if let Some((meta, _)) = object.as_mut().filter(|(meta, _)| meta.obsoleted_by.is_none()) {
+            meta.obsoleted_by = Some(new.identifier.clone());
+            redate(meta, new.date_uploaded.unwrap_or_default());
+            self.files.put_metadata(meta)?;
+        }
+        Ok(object)
+    }
+
+    fn index(&self, txn: &mut Transaction, meta: SystemMetadata, blob: BlobId) -> Result<()> {
+        let replaced = RECORDS.get(txn, &meta.identifier)?;
         let record =
             Record { meta, blob: Some(blob), source: self.node.clone(), ..Record::default() };
-        self.change_index(|txn| {
-            let replaced = RECORDS.get(txn, &record.meta.identifier)?;
-            catalog::put(txn, &record, replaced.as_ref());
-            Ok(())
-        })
+        catalog::put(txn, &record, replaced.as_ref())
     }
 
     fn change_index(&self, change: impl FnOnce(&mut Transaction) -> Result<()>) -> Result<()> {
@@ -143,6 +201,13 @@ impl Holdings {
         drop(view);
         self.index.write(batch)
     }
+}
+
+/// Marks a record as changed at `date`, or just after its last change if the clock has gone back.
+pub fn redate(meta: &mut SystemMetadata, date: Timestamp) {
+    meta.serial_version = Some(meta.serial_version().saturating_add(1));
+    meta.date_modified =
+        Some(date.max(meta.date_modified.unwrap_or_default() + Duration::from_millis(1)));
 }
 
 #[cfg(test)]
@@ -173,6 +238,14 @@ mod tests {
         (meta, Spool::from(bytes.as_bytes().to_vec()).into_blob().unwrap())
     }
 
+    fn add(holdings: &Holdings, meta: SystemMetadata, bytes: Blob) {
+        holdings.change(|_, _| Result::Ok(Change::Add(meta, bytes))).unwrap();
+    }
+
+    fn record(holdings: &Holdings, pid: &str) -> Option<Record> {
+        RECORDS.get(&*holdings.view().unwrap(), pid.parse::<Pid>().unwrap()).unwrap()
+    }
+
     fn files(root: &Path) -> Vec<(String, Vec<u8>)> {
         let read = |path: std::path::PathBuf| {
             (path.strip_prefix(root).unwrap().display().to_string(), fs::read(&path).unwrap())
@@ -186,7 +259,7 @@ mod tests {
     fn the_files_are_where_dataones_indexer_looks_for_them() {
         let root = tempfile::tempdir().unwrap();
         let (meta, bytes) = object("abc", "");
-        open(root.path()).create(meta, bytes).unwrap();
+        add(&open(root.path()), meta, bytes);
 
         let (of_pid, of_bytes) = (
             "ba/78/16/bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad",
@@ -211,11 +284,11 @@ mod tests {
         let root = tempfile::tempdir().unwrap();
         let (holdings, store) = (open(root.path()), root.path().join("store"));
         let (meta, bytes) = object("kept", "shared");
-        holdings.create(meta, bytes).unwrap();
+        add(&holdings, meta, bytes);
         let before = files(&store);
 
         for (meta, bytes) in [object("twin", "shared"), object("lone", "its own")] {
-            holdings.outbox.add(&meta.identifier, bytes.id()).unwrap();
+            holdings.outbox.add(&meta.identifier, bytes.id(), None).unwrap();
             holdings.files.put(&meta, bytes).unwrap();
         }
         for (name, _) in files(&store)
@@ -228,10 +301,40 @@ mod tests {
 
         let holdings = open(root.path());
         assert_eq!(files(&store), before);
-        assert_eq!(
-            ["kept", "twin"].map(|pid| holdings.has(&pid.parse().unwrap()).unwrap()),
-            [true, false]
-        );
+        assert_eq!(["kept", "twin"].map(|pid| record(&holdings, pid).is_some()), [true, false]);
         assert_eq!(holdings.outbox.entries().count(), 0);
+    }
+
+    #[test]
+    fn an_update_that_died_between_its_two_records_is_finished() {
+        let root = tempfile::tempdir().unwrap();
+        let (holdings, (old, bytes)) = (open(root.path()), object("old", "one"));
+        add(&holdings, old.clone(), bytes);
+
+        let (new, bytes) = object("new", "two");
+        let new = SystemMetadata { obsoletes: Some(old.identifier), ..new };
+        holdings.outbox.add(&new.identifier, bytes.id(), new.obsoletes.as_ref()).unwrap();
+        holdings.files.put(&new, bytes).unwrap();
+        drop(holdings);
+
+        let old = record(&open(root.path()), "old").unwrap().meta;
+        assert_eq!(old.obsoleted_by, Some(new.identifier));
+    }
+
+    #[test]
+    fn a_delete_that_died_after_its_tombstone_is_finished() {
+        let root = tempfile::tempdir().unwrap();
+        let (holdings, (meta, bytes)) = (open(root.path()), object("gone", "secret"));
+        let blob = bytes.id().clone();
+        add(&holdings, meta.clone(), bytes);
+
+        holdings.outbox.add(&meta.identifier, &blob, None).unwrap();
+        holdings.files.put_tombstone(&meta.identifier).unwrap();
+        drop(holdings);
+
+        assert_eq!(record(&open(root.path()), "gone"), None);
+        let left = files(&root.path().join("store"));
+        let folders: Vec<_> = left.iter().map(|file| file.0.split('/').next().unwrap()).collect();
+        assert_eq!(folders, ["deleted", "hashstore.yaml"]);
     }
 }

@@ -4,11 +4,15 @@
 
 #![doc(hidden)]
 
+mod access_log;
 mod api;
+mod federation;
 mod hashstore;
 mod holdings;
 mod outbox;
 mod pusher;
+mod rules;
 mod server;
 
+pub use api::rest_routes;
 pub use server::{Config, Member};

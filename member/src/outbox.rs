@@ -19,6 +19,8 @@ pub struct Outbox {
 pub struct Entry {
     pub pid: Pid,
     pub blob: BlobId,
+    /// The revision that is to be linked to this one, if this one has reached the files.
+    pub obsoletes: Option<Pid>,
     path: PathBuf,
 }
 
@@ -31,27 +33,30 @@ impl Outbox {
         }
     }
 
-    pub fn add(&self, pid: &Pid, blob: &BlobId) -> Result<Entry> {
+    pub fn add(&self, pid: &Pid, blob: &BlobId, obsoletes: Option<&Pid>) -> Result<Entry> {
         let path = self.folder.join(hex::encode(random::<16>()?));
-        disk::replace_file_via(&self.scratch, &path, format!("{pid}\n{blob}\n").as_bytes())?;
-        Ok(Entry { pid: pid.clone(), blob: blob.clone(), path })
+        let third = obsoletes.map(|old| format!("{old}\n")).unwrap_or_default();
+        disk::replace_file_via(&self.scratch, &path, format!("{pid}\n{blob}\n{third}").as_bytes())?;
+        Ok(Entry { pid: pid.clone(), blob: blob.clone(), obsoletes: obsoletes.cloned(), path })
     }
 
     /// In no order, which the coordinators do not need.
     pub fn entries(&self) -> impl Iterator<Item = Result<Entry>> + Send + use<> {
         let read = |path: PathBuf| {
             let text = disk::if_present(fs::read(&path))?.unwrap_or_default();
-            let entry =
-                str::from_utf8(&text).ok().and_then(|text| text.trim_end().split_once('\n'));
-            Ok(entry.and_then(|(pid, blob)| {
-                Some(Entry { pid: pid.parse().ok()?, blob: BlobId::from_hex(blob)?, path })
-            }))
+            Ok(Entry::parse(&String::from_utf8_lossy(&text), path))
         };
         disk::files_below(&self.folder).filter_map(move |path| path.and_then(read).transpose())
     }
 }
 
 impl Entry {
+    fn parse(text: &str, path: PathBuf) -> Option<Self> {
+        let mut lines = text.lines();
+        let (pid, blob) = (lines.next()?.parse().ok()?, BlobId::from_hex(lines.next()?)?);
+        Some(Self { pid, blob, obsoletes: lines.next().and_then(|old| old.parse().ok()), path })
+    }
+
     /// Not synced: an entry that comes back only makes for one push too many.
     pub fn remove(self) -> Result<()> {
         disk::if_present(fs::remove_file(self.path)).map(drop)

@@ -11,7 +11,6 @@ use d1sync_proto::Pid;
 use tokio::time::{sleep, timeout};
 
 use crate::holdings::Holdings;
-use crate::outbox::Entry;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
@@ -45,12 +44,15 @@ impl Pusher {
         loop {
             let entry;
             let holdings = self.holdings.clone();
-            // An entry without its object is a change under way, which will announce itself.
             (entry, entries) = blocking(move || {
-                let is_ready = |entry: &io::Result<Entry>| {
-                    entry.as_ref().map_or(true, |entry| holdings.has(&entry.pid).unwrap_or(false))
-                };
-                entries.find(is_ready).transpose().map(|entry| (entry, entries))
+                for entry in entries.by_ref() {
+                    let entry = entry?;
+                    if holdings.is_ours_to_announce(&entry.pid)? {
+                        return Ok((Some(entry), entries));
+                    }
+                    entry.remove()?;
+                }
+                io::Result::Ok((None, entries))
             })
             .await?;
             let Some(entry) = entry else { return Ok(all_accepted) };

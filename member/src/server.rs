@@ -1,31 +1,38 @@
 //! A member's settings, and its life.
 
-use std::net::TcpListener;
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context;
-use d1sync_node::access::Secret;
+use d1sync_node::access::{Gatekeeper, Secret};
+use d1sync_node::blocking;
 use d1sync_node::client::{BaseUrl, Client};
-use d1sync_node::config::ServerConfig;
+use d1sync_node::config::{ServerConfig, duration};
 use d1sync_node::disk::DataDir;
-use d1sync_node::{blocking, http};
+use d1sync_node::http::Listener;
+use d1sync_node::tls::Tls;
 use d1sync_proto::dataone::{
-    MAX_REQUESTS_PROPERTY, Node, NodeState, NodeType, Property, Schedule, Services, Synchronization,
+    MAX_REQUESTS_PROPERTY, Node, NodeState, NodeType, Property, Schedule, Services,
+    Synchronization, TAKES_TOKENS_PROPERTY,
 };
 use d1sync_proto::{NodeId, Subject, Version};
 use tokio_util::sync::CancellationToken;
 
+use crate::access_log::AccessLog;
 use crate::api::{self, Api};
+use crate::federation::Federation;
 use crate::holdings::Holdings;
 use crate::pusher::Pusher;
 
 #[derive(Debug, Clone, clap::Args)]
+// A member holds the data sets themselves, which a coordinator never does.
+#[command(mut_arg("max_object_size", |flag| flag.default_value("1TiB")))]
 pub struct Config {
     /// This member's name in the federation, like urn:node:NAME
     #[arg(long, value_name = "ID")]
     pub node_id: NodeId,
 
-    /// A coordinator to tell of each change, with D1SYNC_TOKEN; give several for failover
+    /// A coordinator to trust, and to tell of each change; give several for failover
     #[arg(long, value_name = "URL", value_delimiter = ',')]
     pub coordinator: Vec<BaseUrl>,
 
@@ -37,73 +44,106 @@ pub struct Config {
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1024))]
     pub max_requests: Option<u32>,
 
+    /// Who may create objects, besides admins: a subject, a group, or authenticatedUser
+    #[arg(long, value_name = "SUBJECT")]
+    pub writer: Vec<Subject>,
+
+    /// How long the coordinators' word on their key and on a caller's groups is reused
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
+    pub identity_max_age: Duration,
+
+    /// How long the access log keeps an entry
+    #[arg(long, value_name = "TIME", default_value = "366d", value_parser = duration)]
+    pub log_retention: Duration,
+
     #[command(flatten)]
     pub server: ServerConfig,
 }
 
 impl Config {
     fn document(&self, base_url: String) -> Node {
-        let limit = self.max_requests.map(|limit| Property {
-            key: MAX_REQUESTS_PROPERTY.to_owned(),
-            value: limit.to_string(),
-            property_type: None,
-        });
+        let limit = self.max_requests.map(|limit| Property::new(MAX_REQUESTS_PROPERTY, limit));
+        let takes_tokens =
+            (!self.coordinator.is_empty()).then(|| Property::new(TAKES_TOKENS_PROPERTY, true));
         Node {
             identifier: self.node_id.clone(),
             name: self.node_id.to_string(),
             description: "A d1sync member node".to_owned(),
             base_url,
-            services: Some(Services::in_both_versions(&["MNCore", "MNRead", "MNStorage"])),
+            services: Some(Services::in_both_versions(&[
+                "MNCore",
+                "MNRead",
+                "MNAuthorization",
+                "MNStorage",
+            ])),
             synchronization: Some(Synchronization {
                 schedule: self.schedule.clone(),
                 ..Synchronization::default()
             }),
             subjects: vec![Subject::from(&self.node_id)],
             contact_subjects: vec![Subject::from(&self.node_id)],
-            properties: Vec::from_iter(limit),
+            properties: limit.into_iter().chain(takes_tokens).collect(),
             synchronize: true,
             node_type: NodeType::Member.into(),
             state: NodeState::Up.into(),
             ..Node::default()
         }
     }
+
+    fn coordinators(&self, token: Option<Secret>, tls: &Tls) -> anyhow::Result<Vec<Client>> {
+        let mut clients = Vec::new();
+        for url in &self.coordinator {
+            if !url.is_private() {
+                tracing::warn!(
+                    "{url} is plain HTTP: whoever is on the way there can pose as the coordinators"
+                );
+            }
+            if token.is_none() && (!url.is_https() || tls.client_subject().is_none()) {
+                tracing::warn!(
+                    "D1SYNC_TOKEN is not set, so {url} will refuse this member's pushes"
+                );
+            }
+            let client =
+                Client::new(url.clone().or_path("/cn"), Version::V2, self.server.limits, tls)?;
+            clients.push(client.with_token(token.clone()));
+        }
+        Ok(clients)
+    }
 }
 
 pub struct Member {
     api: Arc<Api>,
-    listener: TcpListener,
+    listener: Listener,
     coordinators: Vec<Client>,
-    server: ServerConfig,
 }
 
 impl Member {
     /// `token` goes to the coordinators, and to nobody else.
     pub async fn open(config: Config, token: Option<Secret>) -> anyhow::Result<Self> {
         blocking(move || {
-            let (server, listener) = (config.server.clone(), config.server.bind()?);
+            let server = &config.server;
+            let (listener, client_tls) = (server.listener()?, server.client_tls()?);
             let directory = DataDir::open(&server.data_dir, "member")?;
-            let holdings =
-                Holdings::open(directory, config.node_id.clone(), !config.coordinator.is_empty())?;
-            let admin = Secret::for_admin(server.admin_token.as_ref(), &server.data_dir)?;
-
-            let mut coordinators = Vec::new();
-            for url in &config.coordinator {
-                let client = Client::new(url.clone().or_path("/cn"), Version::V2, server.limits)?;
-                coordinators.push(client.with_token(token.clone()));
-            }
-            if token.is_none() && !coordinators.is_empty() {
-                tracing::warn!(
-                    "D1SYNC_TOKEN is not set, so the coordinators will refuse this member's pushes"
-                );
-            }
-            let document = config.document(server.base_url(listener.local_addr()?, "/mn"));
-            let api = Arc::new(Api {
-                holdings: Arc::new(holdings),
-                document,
-                admin,
+            let coordinators = config.coordinators(token, &client_tls)?;
+            let api = Api {
+                access_log: Arc::new(AccessLog::new(directory.join("log"), config.log_retention)),
+                federation: Federation::open(
+                    coordinators.clone(),
+                    config.identity_max_age,
+                    directory.join("coordinators.xml"),
+                )?,
+                holdings: Arc::new(Holdings::open(
+                    directory,
+                    config.node_id.clone(),
+                    !coordinators.is_empty(),
+                )?),
+                gatekeeper: Gatekeeper::open(server)?,
+                document: config.document(server.base_url(listener.socket.local_addr()?, "/mn")),
+                client_tls,
+                writers: config.writer.clone(),
                 limits: server.limits,
-            });
-            Ok(Self { api, listener, coordinators, server })
+            };
+            Ok(Self { api: Arc::new(api), listener, coordinators })
         })
         .await
     }
@@ -114,7 +154,7 @@ impl Member {
 
     /// Serves until `shutdown`, and then until the requests under way have ended.
     pub async fn run(self, shutdown: impl Future<Output = ()>) -> anyhow::Result<()> {
-        let Self { api, listener, coordinators, server } = self;
+        let Self { api, listener, coordinators } = self;
         let (stop, holdings) = (CancellationToken::new(), api.holdings.clone());
         let pushing = async {
             if !coordinators.is_empty() {
@@ -124,9 +164,7 @@ impl Member {
             }
             Ok(())
         };
-        let serving = async {
-            Ok(http::serve(listener, api::routes(api), server.trusted_proxy, stop.clone()).await?)
-        };
+        let serving = async { Ok(listener.serve(api::routes(api), stop.clone()).await?) };
         let stopping = async {
             shutdown.await;
             stop.cancel();

@@ -6,6 +6,7 @@
 #![doc(hidden)]
 
 pub mod access;
+pub mod access_log;
 pub mod catalog;
 pub mod client;
 pub mod config;
@@ -13,12 +14,14 @@ pub mod disk;
 pub mod http;
 pub mod store;
 pub mod telemetry;
+pub mod tls;
+mod watched;
 
 use std::io;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
-use d1sync_proto::Timestamp;
+use d1sync_proto::{Pid, Timestamp};
 
 /// This machine's wall clock.
 pub fn now() -> Timestamp {
@@ -30,6 +33,12 @@ pub fn random<const N: usize>() -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
     Ok(bytes)
+}
+
+/// An identifier that nobody has used: `urn:uuid:` and a random UUID.
+pub fn new_identifier() -> io::Result<Pid> {
+    let uuid = uuid::Builder::from_random_bytes(random()?).into_uuid();
+    uuid.urn().to_string().parse().map_err(io::Error::other)
 }
 
 /// Runs disk or CPU work off the async threads.

@@ -5,7 +5,9 @@
 
 #![doc(hidden)]
 
+mod caller;
 pub mod dataone;
+pub mod package;
 pub mod url;
 mod values;
 mod xml;
@@ -21,6 +23,13 @@ pub mod v1 {
 /// The rows of the replicated tables.
 pub mod state {
     include!(concat!(env!("OUT_DIR"), "/d1sync.state.rs"));
+
+    impl Edit {
+        /// Whether a member's record of this date is older than the edit.
+        pub fn has_overtaken(&self, date: Option<crate::Timestamp>) -> bool {
+            date.is_some_and(|date| self.overtaken.contains(&date))
+        }
+    }
 }
 
 /// The commands in the Raft log.
@@ -38,6 +47,7 @@ pub mod cluster {
 #[cfg(test)]
 mod tests {
     mod corpus;
+    mod packages;
     mod reading;
     mod samples;
 }

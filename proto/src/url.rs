@@ -27,6 +27,12 @@ pub fn encode_query_value(text: &str) -> String {
     utf8_percent_encode(text, ESCAPED_IN_QUERY).to_string()
 }
 
+/// Leaves only what means nothing anywhere in a header.
+pub fn encode_strictly(text: &str) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
 /// `None` if the escapes do not spell UTF-8.
 pub fn decode_path_segment(text: &str) -> Option<String> {
     percent_decode_str(text).decode_utf8().ok().map(String::from)

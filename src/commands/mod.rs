@@ -7,11 +7,13 @@ mod node;
 mod objects;
 mod settings;
 mod tasks;
+mod token;
 
 use clap::Subcommand;
 pub use cluster::render_status;
 use d1sync_node::access::Secret;
 use d1sync_node::client::{BaseUrl, grpc};
+use d1sync_node::tls::Tls;
 pub use objects::render_event;
 
 use crate::output::Output;
@@ -42,6 +44,9 @@ pub enum Command {
     Format(settings::FormatCommand),
     /// Show the settings that all coordinators share, or change them
     Settings(settings::Settings),
+    /// Make bearer tokens, and show or replace the key that signs them
+    #[command(subcommand)]
+    Token(token::Command),
     /// Inspect and change the set of coordinators
     #[command(subcommand)]
     Cluster(cluster::Command),
@@ -53,6 +58,19 @@ pub enum Command {
     Restore(backup::Restore),
 }
 
+/// The node that a command calls, and how the caller proves itself there.
+pub struct Target {
+    pub url: BaseUrl,
+    pub token: Option<Secret>,
+    pub tls: Tls,
+}
+
+impl Target {
+    pub async fn connect(&self) -> anyhow::Result<grpc::Client> {
+        grpc::connect(&self.url, self.token.as_ref(), &self.tls).await
+    }
+}
+
 /// A connection to a coordinator, and where its answers go.
 struct Session {
     client: grpc::Client,
@@ -60,14 +78,8 @@ struct Session {
 }
 
 impl Command {
-    pub async fn run(
-        self,
-        url: &BaseUrl,
-        token: Option<&Secret>,
-        output: Output,
-    ) -> anyhow::Result<()> {
-        let connect =
-            async || anyhow::Ok(Session { client: grpc::connect(url, token).await?, output });
+    pub async fn run(self, target: Target, output: Output) -> anyhow::Result<()> {
+        let connect = async || anyhow::Ok(Session { client: target.connect().await?, output });
         match self {
             Self::Status => cluster::status(connect().await?).await,
             Self::Node(command) => command.run(connect().await?).await,
@@ -80,6 +92,7 @@ impl Command {
             Self::MoveAuthority(command) => command.run(connect().await?).await,
             Self::Format(command) => command.run(connect().await?).await,
             Self::Settings(command) => command.run(connect().await?).await,
+            Self::Token(command) => command.run(connect().await?).await,
             Self::Cluster(command) => command.run(connect().await?).await,
             Self::Verify => cluster::verify(connect().await?).await,
             Self::Backup(command) => command.run(connect().await?).await,

@@ -17,7 +17,15 @@ pub enum Command {
         #[command(flatten)]
         choices: Choices,
     },
-    /// List the members
+    /// Make a member of a node that has registered itself, and start a harvest
+    Approve {
+        id: String,
+        #[command(flatten)]
+        choices: Choices,
+    },
+    /// Drop a registration that waits
+    Reject { id: String },
+    /// List the members, and the registrations that wait
     List,
     /// Show one member in full
     Show { id: String },
@@ -68,9 +76,19 @@ impl Command {
                 let request = AddMemberRequest { url, max_requests, schedule, expected_id: None };
                 output.show(&reply(client.add_member(request).await)?, render_added)
             }
+            Self::Approve { id, choices: Choices { max_requests, schedule } } => {
+                let request = ApproveMemberRequest { node: id, max_requests, schedule };
+                output.show(&reply(client.approve_member(request).await)?, render_added)
+            }
+            Self::Reject { id } => {
+                let rejected = reply(client.reject_member(RejectMemberRequest { node: id }).await)?;
+                output.show(&rejected, |rejected, text| {
+                    text.line(format!("rejected {}", rejected.id))
+                })
+            }
             Self::List => {
                 let list = reply(client.list_members(ListMembersRequest {}).await)?;
-                output.show(&list, |list, text| render_members(&list.members, text))
+                output.show(&list, render_list)
             }
             Self::Show { id } => output.show(
                 &reply(client.get_member(GetMemberRequest { node: id }).await)?,
@@ -160,6 +178,23 @@ fn render_added(reply: &AddMemberReply, text: &mut Text) {
 
 fn render_state(member: &Member, text: &mut Text) {
     text.line(format!("{} is {}", member.id, member.state));
+}
+
+fn render_list(list: &MemberList, text: &mut Text) {
+    render_members(&list.members, text);
+    let row = |waiting: &Application| {
+        row![
+            waiting.id,
+            waiting.url,
+            waiting.subjects.join("; "),
+            waiting.applicant,
+            waiting.registered_at
+        ]
+    };
+    text.table(
+        ["AWAITS APPROVAL", "URL", "SUBJECTS", "REGISTERED BY", "AT"],
+        list.applications.iter().map(row),
+    );
 }
 
 pub fn render_members(members: &[Member], text: &mut Text) {

@@ -57,13 +57,14 @@ impl Federation<'_> {
         let mut flags = vec!["--node-id", &id];
         flags.extend(coordinators.iter().flat_map(|url| ["--coordinator", url]));
         let config: d1sync_member::Config = self.config(name, &flags)?;
-        let limits = config.server.limits;
+        let (limits, tls) = (config.server.limits, config.server.client_tls()?);
 
         let member = Member::open(config, Some(self.secret.clone())).await?;
         let client = Client::new(
             member.base_url().parse().map_err(anyhow::Error::msg)?,
             Version::V2,
             limits,
+            &tls,
         )?;
         self.servers.spawn(member.run(std::future::pending()));
         Ok(client.with_token(Some(self.secret.clone())))

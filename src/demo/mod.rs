@@ -9,6 +9,7 @@ use anyhow::{Context, anyhow, ensure};
 use d1sync_node::access::Secret;
 use d1sync_node::client::Client;
 use d1sync_node::client::grpc::{self, plain, reply};
+use d1sync_node::tls::{Peers, Tls, TlsFiles};
 use d1sync_proto::v1::{
     AddMemberRequest, GetStatusRequest, ReadEventsRequest, Status, VerifyRequest,
 };
@@ -86,7 +87,12 @@ async fn tell_the_story(mut federation: Federation<'_>, output: Output) -> anyho
     say(format!("Two members: {}  {}", polled.base(), pushing.base()))?;
 
     let url = coordinators[0].parse().map_err(anyhow::Error::msg)?;
-    let mut admin = grpc::connect(&url, Some(&federation.secret)).await?;
+    let mut admin = grpc::connect(
+        &url,
+        Some(&federation.secret),
+        &Tls::open(&TlsFiles::default(), Peers::Anyone)?,
+    )
+    .await?;
     while admin.get_status(GetStatusRequest {}).await.is_err() {
         sleep(Duration::from_millis(100)).await;
     }
@@ -127,7 +133,7 @@ async fn publish(member: &Client, packages: &[Package], coordinator: &str) -> an
     for package in packages {
         for (meta, bytes) in package.objects(coordinator)? {
             member
-                .create(&meta, bytes)
+                .publish(&meta, bytes.into())
                 .await
                 .with_context(|| format!("cannot publish {}", meta.identifier))?;
         }
@@ -154,6 +160,7 @@ fn render(in_step: &InStep, once: bool, text: &mut Text) {
         format!("{program} explain {eml}"),
         format!("{program} node diff urn:node:COAST"),
         format!("{program} cluster transfer 2"),
+        format!("{program} get {}", KELP.pid("ore")),
         format!("curl $D1SYNC_URL/v2/object/{eml}"),
         format!("curl -L $D1SYNC_URL/v2/resolve/{csv}"),
     ] {

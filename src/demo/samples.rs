@@ -1,11 +1,10 @@
 //! Small data packages for the demo. The measurements are made up.
 
-use d1sync_proto::Subject;
 use d1sync_proto::dataone::{AccessPolicy, Algorithm, Permission, SystemMetadata};
-use d1sync_proto::url::encode_path_segment;
+use d1sync_proto::package::{Part, RESOURCE_MAP_FORMAT, ResourceMap};
+use d1sync_proto::{Pid, Subject};
 
 const EML: &str = "https://eml.ecoinformatics.org/eml-2.2.0";
-const ORE: &str = "http://www.openarchives.org/ore/terms";
 
 pub struct Package {
     pub name: &'static str,
@@ -49,7 +48,7 @@ impl Package {
         Ok([
             object(&self.pid("csv"), "text/csv", self.csv.to_owned())?,
             object(&self.pid("eml"), EML, self.eml())?,
-            object(&self.pid("ore"), ORE, self.resource_map(coordinator))?,
+            object(&self.pid("ore"), RESOURCE_MAP_FORMAT, self.resource_map(coordinator)?)?,
         ])
     }
 
@@ -74,35 +73,13 @@ impl Package {
         )
     }
 
-    fn resource_map(&self, coordinator: &str) -> String {
-        let pids = ["ore", "eml", "csv"].map(|extension| self.pid(extension));
-        let [map, eml, csv] = pids
-            .each_ref()
-            .map(|pid| format!("{coordinator}/v2/resolve/{}", encode_path_segment(pid)));
-        let [map_pid, eml_pid, csv_pid] = pids;
-        format!(
-            r#"<?xml version="1.0" encoding="UTF-8"?>
-<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#" xmlns:ore="{ORE}/"
-         xmlns:dcterms="http://purl.org/dc/terms/" xmlns:cito="http://purl.org/spar/cito/">
-  <ore:ResourceMap rdf:about="{map}">
-    <dcterms:identifier>{map_pid}</dcterms:identifier>
-    <ore:describes rdf:resource="{map}#aggregation"/>
-  </ore:ResourceMap>
-  <ore:Aggregation rdf:about="{map}#aggregation">
-    <ore:aggregates rdf:resource="{eml}"/>
-    <ore:aggregates rdf:resource="{csv}"/>
-  </ore:Aggregation>
-  <rdf:Description rdf:about="{eml}">
-    <dcterms:identifier>{eml_pid}</dcterms:identifier>
-    <cito:documents rdf:resource="{csv}"/>
-  </rdf:Description>
-  <rdf:Description rdf:about="{csv}">
-    <dcterms:identifier>{csv_pid}</dcterms:identifier>
-    <cito:isDocumentedBy rdf:resource="{eml}"/>
-  </rdf:Description>
-</rdf:RDF>
-"#
-        )
+    fn resource_map(&self, coordinator: &str) -> anyhow::Result<String> {
+        let (eml, csv): (Pid, Pid) = (self.pid("eml").parse()?, self.pid("csv").parse()?);
+        let metadata = Part { documents: [csv.clone()].into(), location: None };
+        let map = ResourceMap { parts: [(eml, metadata), (csv, Part::default())].into() };
+        Ok(map
+            .to_xml(&self.pid("ore").parse()?, &format!("{coordinator}/v2/resolve/"))?
+            .try_into()?)
     }
 }
 

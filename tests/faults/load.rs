@@ -219,8 +219,12 @@ impl Load {
         call: impl AsyncFnOnce(&mut grpc::Client) -> Option<T>,
     ) -> Option<T> {
         let attempt = async {
-            call(&mut grpc::connect(&name(&self.origins[&seat]), Some(&ADMIN.into())).await.ok()?)
-                .await
+            call(
+                &mut grpc::connect(&name(&self.origins[&seat]), Some(&ADMIN.into()), &no_tls())
+                    .await
+                    .ok()?,
+            )
+            .await
         };
         RUNTIME
             .block_on(async { tokio::time::timeout(Duration::from_secs(20), attempt).await.ok()? })

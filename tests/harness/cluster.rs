@@ -301,6 +301,22 @@ impl Cluster {
         format!("{}/cn/v2/{resource}/{}", self.origin(seat), encode_path_segment(pid))
     }
 
+    #[track_caller]
+    pub fn token(&self, subject: &str) -> String {
+        self.cli(&["token", "create", subject]).text().trim().to_owned()
+    }
+
+    pub fn call(
+        &self,
+        method: &str,
+        resource: &str,
+        id: &str,
+        token: Option<&str>,
+        fields: Vec<Field>,
+    ) -> Reply {
+        send(method, &self.url(self.via, resource, id), token, fields)
+    }
+
     /// As the admin.
     pub fn get(&self, seat: u64, resource: &str, pid: &str) -> Reply {
         get(&self.url(seat, resource, pid), Some(ADMIN))

@@ -4,16 +4,20 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use d1sync_proto::dataone::Exception;
-use d1sync_proto::{Document, XmlLimits};
-use reqwest::blocking::{Client, RequestBuilder};
+use d1sync_proto::{Document, Version, XmlLimits};
+use reqwest::blocking::multipart::{Form, Part};
+use reqwest::blocking::{Client, ClientBuilder, RequestBuilder};
 use reqwest::header::HeaderMap;
 
-static CLIENT: LazyLock<Client> = LazyLock::new(|| {
-    d1sync_node::client::use_ring_for_tls();
-    let builder = Client::builder().no_proxy().tls_certs_only([]).timeout(Duration::from_secs(20));
+static CLIENT: LazyLock<Client> = LazyLock::new(|| builder().tls_certs_only([]).build().unwrap());
+
+#[allow(deprecated, reason = "ring is the provider that the product has")]
+pub fn builder() -> ClientBuilder {
+    rustls::crypto::ring::default_provider().install_default().ok();
+    let builder = Client::builder().no_proxy().timeout(Duration::from_secs(20));
     // Servers come and go in these tests, and a pooled connection would outlive its own.
-    builder.redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(0).build().unwrap()
-});
+    builder.redirect(reqwest::redirect::Policy::none()).pool_max_idle_per_host(0)
+}
 
 #[derive(Debug, Default)]
 pub struct Reply {
@@ -31,7 +35,11 @@ pub fn request(
 ) -> Reply {
     let builder = CLIENT.request(method.parse().unwrap(), url);
     let builder = token.into_iter().fold(builder, RequestBuilder::bearer_auth);
-    let reply = finish(builder).send().and_then(|reply| {
+    reply_to(finish(builder))
+}
+
+pub fn reply_to(request: RequestBuilder) -> Reply {
+    let reply = request.send().and_then(|reply| {
         Ok(Reply {
             status: reply.status().as_u16(),
             headers: reply.headers().clone(),
@@ -45,7 +53,47 @@ pub fn get(url: &str, token: Option<&str>) -> Reply {
     request("GET", url, token, |request| request)
 }
 
+/// A field of a form, by name.
+pub type Field = (&'static str, Vec<u8>);
+
+pub fn text(name: &'static str, value: impl ToString) -> Field {
+    (name, value.to_string().into())
+}
+
+pub fn xml(name: &'static str, document: &impl Document) -> Field {
+    text(name, document.to_xml(Version::V2))
+}
+
+/// With no fields, it has no body.
+pub fn send(method: &str, url: &str, token: Option<&str>, fields: Vec<Field>) -> Reply {
+    request(method, url, token, |request| {
+        if fields.is_empty() {
+            return request;
+        }
+        let add = |form: Form, (name, bytes): Field| form.part(name, Part::bytes(bytes));
+        request.multipart(fields.into_iter().fold(Form::new(), add))
+    })
+}
+
 impl Reply {
+    #[track_caller]
+    pub fn ok(self) -> Self {
+        assert_eq!(self.status, 200, "{}", self.text());
+        self
+    }
+
+    /// It is this error, like `404 NotFound`, and says `cause`.
+    #[track_caller]
+    pub fn is(&self, error: &str, cause: &str) {
+        assert!(
+            self.status != 200 && self.error().starts_with(error),
+            "{} {}",
+            self.status,
+            self.text()
+        );
+        super::assert_says(self.document::<Exception>().description(), cause);
+    }
+
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.body).into_owned()
     }

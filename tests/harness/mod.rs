@@ -1,5 +1,6 @@
 //! What all the tests share: processes of the binary, clusters of them, and members to harvest.
 
+mod certificates;
 mod cluster;
 mod http;
 mod links;
@@ -16,10 +17,12 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
+pub use certificates::Certificates;
 pub use cluster::{Cluster, Options};
-pub use http::{Reply, get, request};
+use d1sync_node::tls::{Peers, Tls, TlsFiles};
+pub use http::{Field, Reply, builder as client_builder, get, reply_to, request, send, text, xml};
 pub use links::Link;
-pub use objects::{EML, Object, name, some};
+pub use objects::{EML, Object, group, name, person, policy, some};
 pub use own_member::OwnMember;
 pub use process::{Process, Run, d1sync, run};
 pub use scripted::{Answer, Latch, Order, ScriptedMember};
@@ -74,6 +77,10 @@ pub fn reserve_address() -> String {
             return address;
         }
     }
+}
+
+pub fn no_tls() -> Tls {
+    Tls::open(&TlsFiles::default(), Peers::Anyone).unwrap()
 }
 
 pub fn copy_folder(from: &Path, to: &Path) {

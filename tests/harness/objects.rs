@@ -3,8 +3,10 @@
 use std::fmt::Debug;
 use std::str::FromStr;
 
-use d1sync_proto::dataone::{AccessPolicy, Algorithm, Permission, SystemMetadata};
+use d1sync_proto::dataone::{AccessPolicy, Algorithm, Group, Permission, Person, SystemMetadata};
 use d1sync_proto::{Subject, Timestamp};
+
+use super::{Field, text, xml};
 
 pub const EML: &str = "https://eml.ecoinformatics.org/eml-2.2.0";
 
@@ -14,6 +16,34 @@ pub fn name<T: FromStr<Err: Debug>>(text: &str) -> T {
 
 pub fn some<T: FromStr<Err: Debug>>(text: &str) -> Option<T> {
     Some(name(text))
+}
+
+pub fn policy(rules: &[(&str, Permission)]) -> AccessPolicy {
+    let each = rules
+        .iter()
+        .flat_map(|&(subject, given)| AccessPolicy::allowing(name(subject), given).rules);
+    AccessPolicy { rules: each.collect() }
+}
+
+pub fn person(subject: &str) -> Person {
+    let (given_names, emails) = (vec!["Test".to_owned()], vec!["test@example.invalid".to_owned()]);
+    Person {
+        subject: name(subject),
+        given_names,
+        family_name: "Account".to_owned(),
+        emails,
+        ..Person::default()
+    }
+}
+
+pub fn group(subject: &str, owner: &str, members: &[&str]) -> Group {
+    let members = members.iter().map(|member| name(member)).collect();
+    Group {
+        subject: name(subject),
+        name: "A group".to_owned(),
+        members,
+        rights_holders: vec![name(owner)],
+    }
 }
 
 /// Public. A scripted member fills in the dates and nodes that are left empty.
@@ -64,6 +94,20 @@ impl Object {
 
     pub fn dated(self, date: Timestamp) -> Self {
         self.with(|meta| meta.date_modified = Some(date))
+    }
+
+    /// For its rights holder and these alone.
+    pub fn only_for(self, rules: &[(&str, Permission)]) -> Self {
+        self.with(|meta| meta.access_policy = Some(policy(rules)))
+    }
+
+    /// The body of `create`, or with `newPid` that of `update`.
+    pub fn fields(&self, pid_field: &'static str) -> Vec<Field> {
+        vec![
+            ("object", self.bytes.clone()),
+            xml("sysmeta", &self.meta),
+            text(pid_field, self.pid()),
+        ]
     }
 
     pub fn pid(&self) -> &str {

@@ -2,16 +2,16 @@
 
 use std::path::PathBuf;
 
-use d1sync_proto::{Document, Version};
-use reqwest::blocking::multipart::{Form, Part};
+use d1sync_proto::url::encode_path_segment;
 use tempfile::TempDir;
 
-use super::{ADMIN, Object, Process, Reply, d1sync, request, reserve_address};
+use super::{ADMIN, Cluster, Field, Object, Process, Reply, d1sync, reserve_address, send};
 
 pub struct OwnMember {
     pub id: String,
     pub url: String,
-    address: String,
+    pub variables: Vec<(&'static str, String)>,
+    pub address: String,
     process: Option<Process>,
     folder: TempDir,
 }
@@ -23,11 +23,47 @@ impl OwnMember {
         member
     }
 
+    /// A registered member that pushes with its own secret, and reuses no answer of the cluster's.
+    pub fn of(cluster: &Cluster, name: &str, flags: &[&str]) -> Self {
+        let origin = cluster.origin(1);
+        let flags = [&["--coordinator", &origin, "--identity-max-age", "0s"], flags].concat();
+        let mut member = Self::start(name, &flags);
+        cluster.add(&member.url);
+        let secret = cluster.cli(&["node", "token", &member.id]).text();
+        member.restart(&[&flags[..], &["--token", secret.trim()]].concat());
+        member
+    }
+
+    pub fn process(&self) -> &Process {
+        self.process.as_ref().unwrap()
+    }
+
+    pub fn call(
+        &self,
+        method: &str,
+        resource: &str,
+        id: &str,
+        token: Option<&str>,
+        fields: Vec<Field>,
+    ) -> Reply {
+        send(
+            method,
+            &format!("{}/v2/{resource}/{}", self.url, encode_path_segment(id)),
+            token,
+            fields,
+        )
+    }
+
+    pub fn get(&self, resource: &str, id: &str, token: Option<&str>) -> Reply {
+        self.call("GET", resource, id, token, Vec::new())
+    }
+
     pub fn stopped(name: &str) -> Self {
         let (address, folder) = (reserve_address(), tempfile::tempdir().unwrap());
         Self {
             id: format!("urn:node:{name}"),
             url: format!("http://{address}/mn"),
+            variables: Vec::new(),
             address,
             process: None,
             folder,
@@ -48,20 +84,14 @@ impl OwnMember {
         command
             .args(["member", "--node-id", &self.id, "--listen", &self.address, "--data-dir"])
             .arg(self.data_dir());
-        command.args(flags).env("D1SYNC_ADMIN_TOKEN", ADMIN);
+        command.args(flags).env("D1SYNC_ADMIN_TOKEN", ADMIN).envs(self.variables.clone());
         self.process
             .insert(Process::spawn(&mut command, &self.folder.path().join("log")))
             .wait_until_listening();
     }
 
     pub fn try_create(&self, object: &Object, token: Option<&str>) -> Reply {
-        let form = Form::new()
-            .part("object", Part::bytes(object.bytes.clone()).file_name("content.bin"))
-            .part("sysmeta", Part::text(object.meta.to_xml(Version::V2)).file_name("sysmeta.xml"))
-            .text("pid", object.pid().to_owned());
-        request("POST", &format!("{}/v2/object", self.url), token, |request| {
-            request.multipart(form)
-        })
+        self.call("POST", "object", "", token, object.fields("pid"))
     }
 
     #[track_caller]

@@ -1,4 +1,4 @@
-"""Starts GMN and d1sync coordinators for a test, and stops them after it."""
+"""Starts GMN and d1sync's servers for a test, and stops them after it."""
 
 import json
 import os
@@ -50,12 +50,6 @@ class Gmn:
         self.url = output_of(HERE / "gmn", "start", self.folder, port, self.id).strip()
         self.client = MemberNodeClient_2_0(self.url)
 
-    def load(self, count, seed):
-        lines = output_of(
-            sys.executable, HERE / "load.py", self.url, str(count), "--seed", str(seed)
-        )
-        return [json.loads(line) for line in lines.splitlines()]
-
     def calls_from_d1sync(self):
         """Method, resource, identifier and status of each call in GMN's own access log."""
         pattern = r'"(\w+) /mn/v2/(\w+)/?([^ ?]*)\S* HTTP/1.1" (\d+) .*"d1sync/'
@@ -78,29 +72,45 @@ class Gmn:
         test.assertEqual(set(self.fetches()[since:]), set(expected))
 
 
+def serve(test, *arguments, **variables):
+    """Starts a d1sync server, and returns its base URL."""
+    process = subprocess.Popen(
+        [os.environ["D1_BINARY"], *arguments, "--json", "--log-level=warn"],
+        env={"D1SYNC_ADMIN_TOKEN": ADMIN, **variables},
+        stdout=subprocess.PIPE,
+    )
+    test.addCleanup(process.communicate)
+    test.addCleanup(process.kill)
+    return json.loads(process.stdout.readline())["url"]
+
+
+def start_member(test, folder, name, *flags):
+    place = [f"--data-dir={folder / name}", "--listen=127.0.0.1:0"]
+    return serve(test, "member", f"--node-id=urn:node:{name}", *place, *flags, D1SYNC_TOKEN=ADMIN)
+
+
+def load_objects(url, count, seed, *flags):
+    lines = output_of(sys.executable, HERE / "load.py", url, str(count), f"--seed={seed}", *flags)
+    return [json.loads(line) for line in lines.splitlines()]
+
+
 class Cluster:
     def __init__(self, test, folder, size):
         ports = free_ports(2 * size)
-        self.urls = [f"http://127.0.0.1:{port}/cn" for port in ports[:size]]
-        peers = [f"--peer={seat}=127.0.0.1:{port}" for seat, port in enumerate(ports[size:], 1)]
-        for seat in range(1, size + 1):
-            process = subprocess.Popen(
-                [
-                    os.environ["D1_BINARY"],
-                    "coordinator",
-                    f"--data-dir={folder / f'coordinator-{seat}'}",
-                    f"--listen=127.0.0.1:{ports[seat - 1]}",
-                    f"--id={seat}",
-                    f"--cluster-listen=127.0.0.1:{ports[size + seat - 1]}",
-                    "--log-level=warn",
-                    *peers,
-                ],
-                env={"D1SYNC_ADMIN_TOKEN": ADMIN},
-                stdout=subprocess.PIPE,
+        ports, public = ports[:size], ports[size:]
+        peers = [f"--peer={seat}=127.0.0.1:{port}" for seat, port in enumerate(ports, 1)]
+        self.urls = [
+            serve(
+                test,
+                "coordinator",
+                f"--data-dir={folder / f'coordinator-{seat}'}",
+                f"--listen=127.0.0.1:{listen}",
+                f"--id={seat}",
+                f"--cluster-listen=127.0.0.1:{port}",
+                *peers,
             )
-            test.addCleanup(process.communicate)
-            test.addCleanup(process.kill)
-            assert process.stdout.readline(), "the coordinator did not start"
+            for seat, (port, listen) in enumerate(zip(ports, public, strict=True), 1)
+        ]
         for url in self.urls:
             ready = url.replace("/cn", "/readyz")
             wait_until(lambda ready=ready: requests.get(ready, timeout=10).ok)
@@ -111,6 +121,9 @@ class Cluster:
     def run(self, *arguments):
         variables = {"D1SYNC_URL": self.urls[0], "D1SYNC_TOKEN": ADMIN}
         return json.loads(output_of(os.environ["D1_BINARY"], "--json", *arguments, env=variables))
+
+    def token(self, subject):
+        return self.run("token", "create", subject)["token"]
 
     def harvest(self, member):
         return self.run("node", "harvest", member.id, "--wait")["counts"]

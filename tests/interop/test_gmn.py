@@ -6,11 +6,12 @@ import tempfile
 import unittest
 from pathlib import Path
 
+from d1_client.cnclient_2_0 import CoordinatingNodeClient_2_0
 from d1_common.types.exceptions import NotAuthorized, NotFound
 from lxml import etree
 
 import load
-from peers import Cluster, Gmn, wait_until
+from peers import Cluster, Gmn, load_objects, wait_until
 
 
 def members_part(record):
@@ -29,7 +30,7 @@ class HarvestOfGmn(unittest.TestCase):
 
     def test_a_thousand_objects_reach_three_coordinators_and_then_only_what_is_new(self):
         gmn = Gmn(self, self.folder, "GMN")
-        objects = gmn.load(1000, seed=1)
+        objects = load_objects(gmn.url, 1000, seed=1)
         stored = [each["pid"] for each in objects if each["formatId"] != load.CSV]
         cluster = Cluster(self, self.folder, 3)
 
@@ -100,3 +101,14 @@ class HarvestOfGmn(unittest.TestCase):
         admin = cluster.client(cluster.urls[0], as_admin=True)
         self.assertTrue(admin.synchronize("copied"))
         wait_until(lambda: admin.getSystemMetadata("copied").archived)
+
+    def test_gmn_is_registered_with_its_own_document_and_called_only_once_it_is_approved(self):
+        gmn, cluster = Gmn(self, self.folder, "GMN"), Cluster(self, self.folder, 1)
+        load_objects(gmn.url, 5, seed=3)
+        operator = CoordinatingNodeClient_2_0(cluster.urls[0], jwt_token=cluster.token("CN=Op"))
+
+        self.assertTrue(operator.register(gmn.client.getCapabilities()))
+        self.assertEqual(cluster.run("node", "list")["applications"][0]["url"], gmn.url)
+        self.assertEqual(gmn.calls_from_d1sync(), [])
+        cluster.run("node", "approve", gmn.id)
+        self.assertEqual(cluster.harvest(gmn)["synced"], 5)

@@ -1,6 +1,7 @@
 //! What a coordinator serves: DataONE's REST API and the operators' gRPC API on `--listen`, and
 //! the calls of its peers on `--cluster-listen`. This layer translates, and has no rules.
 
+mod callers;
 mod grpc;
 mod peer;
 mod rest;
@@ -10,27 +11,26 @@ use std::sync::Arc;
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::StatusCode;
 use axum::routing::get;
-use d1sync_node::access::{Caller, Secret};
-use d1sync_node::http::ApiError;
+use d1sync_node::access::{Caller, Gatekeeper};
+use d1sync_node::http::{ApiError, Route};
 use d1sync_proto::commands::command::Action;
 use d1sync_proto::commands::{Push, RefusalKind};
 use d1sync_proto::dataone::ExceptionKind;
-use d1sync_proto::{NodeId, Pid};
+use d1sync_proto::{NodeId, Pid, Subject};
 pub use peer::routes as peer_routes;
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status};
 
 use crate::cluster::{self, Cluster, Error};
-use crate::state::tables::MEMBER_TOKENS;
 use crate::sync::Holdings;
 
 #[derive(Clone)]
 pub struct Api {
     pub cluster: Arc<Cluster>,
     pub holdings: Arc<Holdings>,
-    pub admin: Secret,
+    pub gatekeeper: Arc<Gatekeeper>,
     pub base_url: String,
     /// Ends the public listener, and the streams that would otherwise keep it open.
     pub stop: CancellationToken,
@@ -41,8 +41,12 @@ pub fn public_routes(api: &Api) -> Router {
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(readiness))
         .with_state(api.cluster.clone())
-        .nest_service("/cn", rest::routes(api))
+        .nest_service("/cn", rest::methods().serve(Arc::new(api.clone())))
         .merge(grpc::routes(api))
+}
+
+pub fn rest_routes() -> Vec<Route> {
+    rest::methods().routes()
 }
 
 async fn readiness(State(cluster): State<Arc<Cluster>>) -> (StatusCode, &'static str) {
@@ -56,59 +60,56 @@ async fn readiness(State(cluster): State<Arc<Cluster>>) -> (StatusCode, &'static
 }
 
 impl Api {
-    /// `None` for a token that is nobody's. Catch up first, so that a replaced one is known as such.
-    async fn identify(&self, headers: &HeaderMap) -> cluster::Result<Option<Caller>> {
-        match Secret::presented(headers) {
-            None => Ok(Some(Caller::Anonymous)),
-            Some(token) if token.matches(&self.admin) => Ok(Some(Caller::Admin)),
-            Some(token) => {
-                let member =
-                    self.cluster.store.read(move |store| MEMBER_TOKENS.get(store, token.digest()));
-                Ok(member.await?.map(Caller::Member))
-            }
-        }
-    }
-
     /// `synchronize`. Returns the member that will be asked, once the task is durable.
     async fn push(
         &self,
-        caller: Caller,
+        caller: &Caller,
         pid: Pid,
         named: Option<NodeId>,
     ) -> cluster::Result<NodeId> {
-        let command = match caller {
-            Caller::Admin => Push { pid, node: named, by_admin: true },
-            Caller::Member(member) if named.as_ref().is_none_or(|named| *named == member) => {
-                Push { pid, node: Some(member), by_admin: false }
-            }
-            Caller::Member(member) => {
-                return Err(Error::not_authorized(format!("{member} may push only for itself")));
-            }
-            Caller::Anonymous => return Err(only_members_push()),
-        };
+        let node = if caller.is_admin { named } else { Some(pushing_member(caller, named)?) };
+        let command = Push { pid, node, by_admin: caller.is_admin };
         Ok(self.cluster.propose(Action::Push(command)).await?.node.unwrap_or_default())
     }
 }
 
-fn only_members_push() -> Error {
-    Error::not_authorized("only a member or an admin may push; send its secret as a bearer token")
+/// Of the members for which a caller speaks, the one that it names, or else its very own.
+fn pushing_member(caller: &Caller, named: Option<NodeId>) -> cluster::Result<NodeId> {
+    let own = caller.nodes.iter().find(|&node| Some(Subject::from(node)) == caller.subject);
+    let reason = match (named, own, &caller.nodes[..]) {
+        (_, _, []) => ONLY_MEMBERS_PUSH.to_owned(),
+        (Some(node), ..) if caller.nodes.contains(&node) => return Ok(node),
+        (Some(_), _, [node, ..]) => format!("{node} may push only for itself"),
+        (None, Some(node), _) | (None, None, [node]) => return Ok(node.clone()),
+        (None, None, _) => {
+            "several members have the caller's subject; name one in nodeId".to_owned()
+        }
+    };
+    Err(Error::refused(RefusalKind::NotAuthorized, reason))
 }
+
+const ONLY_MEMBERS_PUSH: &str =
+    "only a member or an admin may push; send its secret as a bearer token, or its certificate";
 
 impl From<Error> for ApiError {
     fn from(error: Error) -> Self {
-        match error {
-            Error::Store(error) if error.kind() != std::io::ErrorKind::ResourceBusy => error.into(),
-            Error::Refused(refusal) => match refusal.kind() {
-                RefusalKind::NotAuthorized => {
-                    Self::new(ExceptionKind::NotAuthorized, refusal.reason)
-                }
-                RefusalKind::NotFound | RefusalKind::Invalid => {
-                    Self::invalid_request(refusal.reason)
-                }
-                RefusalKind::Fenced | RefusalKind::Expired => Self::unavailable(refusal.reason),
+        let kind = match error {
+            Error::Store(error) if error.kind() != std::io::ErrorKind::ResourceBusy => {
+                return error.into();
+            }
+            Error::Unavailable(_) | Error::Store(_) => return Self::unavailable(error),
+            Error::Refused(ref refusal) => match refusal.kind() {
+                RefusalKind::NotAuthorized => ExceptionKind::NotAuthorized,
+                RefusalKind::NotFound => ExceptionKind::NotFound,
+                RefusalKind::Invalid => ExceptionKind::InvalidRequest,
+                RefusalKind::InvalidRecord => ExceptionKind::InvalidSystemMetadata,
+                RefusalKind::NotUnique => ExceptionKind::IdentifierNotUnique,
+                RefusalKind::VersionMismatch => ExceptionKind::VersionMismatch,
+                RefusalKind::PastLimit => ExceptionKind::InsufficientResources,
+                RefusalKind::Fenced | RefusalKind::Expired => return Self::unavailable(error),
             },
-            Error::Unavailable(_) | Error::Store(_) => Self::unavailable(error),
-        }
+        };
+        Self::new(kind, error)
     }
 }
 
@@ -122,7 +123,10 @@ impl From<Error> for Status {
             Error::Store(_) => Code::Internal,
             Error::Refused(refusal) => match refusal.kind() {
                 RefusalKind::NotFound => Code::NotFound,
-                RefusalKind::Invalid => Code::InvalidArgument,
+                RefusalKind::Invalid | RefusalKind::InvalidRecord => Code::InvalidArgument,
+                RefusalKind::NotUnique => Code::AlreadyExists,
+                RefusalKind::VersionMismatch => Code::Aborted,
+                RefusalKind::PastLimit => Code::ResourceExhausted,
                 RefusalKind::NotAuthorized => Code::PermissionDenied,
                 RefusalKind::Fenced | RefusalKind::Expired => Code::Unavailable,
             },

@@ -176,6 +176,12 @@ impl Peer for Api {
         }))
     }
 
+    async fn flush_log(&self, request: Request<Nothing>) -> Reply<Nothing> {
+        self.open_envelope(request).await?;
+        self.cluster.flush_log().await?;
+        Ok(Response::new(Nothing {}))
+    }
+
     async fn ask(&self, request: Request<Question>) -> Reply<Answer> {
         let Question { node, pid } = self.open_envelope(request).await?;
         let found = self.holding(&node)?.ask(pid.as_ref()).await?;

@@ -2,6 +2,7 @@
 //! it applies a command ([`Cluster::propose`]), it reads the state as of now ([`Cluster::read`]),
 //! and it keeps bytes on a majority ([`blobs`]). Which coordinator leads is its own business.
 
+mod access_log;
 pub mod blobs;
 mod clock;
 mod founding;
@@ -14,6 +15,7 @@ pub mod raft;
 mod requests;
 pub mod snapshot;
 mod store;
+mod token_key;
 pub mod transfer;
 
 use std::io;
@@ -24,6 +26,7 @@ use anyhow::{Context, bail, ensure};
 use d1sync_node::blocking;
 use d1sync_node::disk::DataDir;
 use d1sync_node::store::Read;
+use d1sync_node::tls::Tls;
 use d1sync_proto::cluster::{Membership, Occupant};
 use d1sync_proto::commands::{Refusal, RefusalKind};
 pub use founding::{RESTORED_SNAPSHOT, RESTORING_MARK};
@@ -50,8 +53,12 @@ pub enum Error {
 }
 
 impl Error {
-    pub fn not_authorized(reason: impl Into<String>) -> Self {
-        Self::Refused(Refusal { kind: RefusalKind::NotAuthorized.into(), reason: reason.into() })
+    pub fn refused(kind: RefusalKind, reason: impl Into<String>) -> Self {
+        Self::Refused(Refusal { kind: kind.into(), reason: reason.into() })
+    }
+
+    pub fn is(&self, kind: RefusalKind) -> bool {
+        matches!(self, Self::Refused(refusal) if refusal.kind() == kind)
     }
 }
 
@@ -65,6 +72,9 @@ pub struct Cluster {
     pub peers: Arc<Peers>,
     pub blobs: Arc<blobs::LocalBlobs>,
     pub standing: Standing,
+    pub access_log: access_log::LogBuffer,
+    /// For calls to members.
+    pub client_tls: Tls,
     /// Used while this coordinator leads.
     roster: Mutex<leader::Roster>,
     stragglers: Arc<Stragglers>,
@@ -74,7 +84,11 @@ pub struct Cluster {
 
 impl Cluster {
     /// Opens the data directory and starts Raft, rebuilding the state if it has to.
-    pub async fn open(config: Config) -> anyhow::Result<Arc<Self>> {
+    pub async fn open(
+        config: Config,
+        cluster_tls: Tls,
+        client_tls: Tls,
+    ) -> anyhow::Result<Arc<Self>> {
         let (root, seat) = (config.server.data_dir.clone(), config.id);
         let cannot_use = format!("cannot use the data directory {}", root.display());
         let directory = blocking(move || DataDir::open(&root, "coordinator")).await?;
@@ -92,7 +106,7 @@ impl Cluster {
         .await
         .context(cannot_use.clone())?;
 
-        let peers = Arc::new(Peers::new(identity.clone(), config.peer_addresses()));
+        let peers = Arc::new(Peers::new(identity.clone(), config.peer_addresses(), cluster_tls));
         let settings = Arc::new(raft::config(config.heartbeat_interval, config.snapshot_entries)?);
         let stragglers = Arc::<Stragglers>::default();
         let network =
@@ -102,7 +116,7 @@ impl Cluster {
             .await
             .context(cannot_use)?;
 
-        let (standing, roster) = (Standing::new(), Mutex::default());
+        let (standing, (roster, access_log)) = (Standing::new(), Default::default());
         let cluster = Self {
             config,
             identity,
@@ -111,6 +125,8 @@ impl Cluster {
             peers,
             blobs,
             standing,
+            access_log,
+            client_tls,
             roster,
             stragglers,
             directory,
@@ -145,6 +161,9 @@ impl Cluster {
         tasks.spawn(leader::fill_seats(self.clone()));
         tasks.spawn(blobs::copy_new(self.clone()));
         tasks.spawn(blobs::keep_up(self.clone()));
+        tasks.spawn(blobs::erase_deleted(self.clone()));
+        tasks.spawn(token_key::provide(self.clone()));
+        tasks.spawn(access_log::keep_flushing(self.clone()));
     }
 
     /// A failed write or sync stops Raft, and must stop us: we cannot know what is on the disk.

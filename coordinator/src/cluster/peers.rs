@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use d1sync_node::tls::Tls;
 use d1sync_node::{blocking, lock, root_cause};
 use d1sync_proto::cluster::peer_client::PeerClient;
 use d1sync_proto::cluster::{Greeting, Occupant};
@@ -28,6 +29,7 @@ pub struct Peers {
     identity: Arc<Identity>,
     /// The `--peer` flags, by seat.
     configured: BTreeMap<u64, String>,
+    tls: Tls,
     channels: Mutex<HashMap<(String, Lane), Channel>>,
 }
 
@@ -39,8 +41,8 @@ enum Lane {
 }
 
 impl Peers {
-    pub fn new(identity: Arc<Identity>, configured: BTreeMap<u64, String>) -> Self {
-        Self { identity, configured, channels: Mutex::default() }
+    pub fn new(identity: Arc<Identity>, configured: BTreeMap<u64, String>, tls: Tls) -> Self {
+        Self { identity, configured, tls, channels: Mutex::default() }
     }
 
     pub fn configured_seats(&self) -> impl Iterator<Item = Seat> {
@@ -95,7 +97,7 @@ impl Peers {
         let channel = match channels.get(&key) {
             Some(channel) => channel.clone(),
             None => {
-                let channel = lazy_channel(&key.0)?;
+                let channel = lazy_channel(&key.0, self.tls.clone())?;
                 channels.entry(key).or_insert(channel).clone()
             }
         };
@@ -107,14 +109,15 @@ impl Peers {
 }
 
 /// It looks the name up again whenever it reconnects, and its pings end a dead connection.
-fn lazy_channel(address: &str) -> Result<Channel, Status> {
-    let endpoint = Endpoint::from_shared(format!("http://{address}"))
+fn lazy_channel(address: &str, tls: Tls) -> Result<Channel, Status> {
+    let scheme = if tls.has_certificate() { "https" } else { "http" };
+    let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
         .map_err(|_| Status::invalid_argument(format!("{address:?} is not an address")))?;
     Ok(endpoint
         .connect_timeout(Duration::from_secs(1))
         .http2_keep_alive_interval(Duration::from_secs(2))
         .keep_alive_timeout(Duration::from_secs(4))
-        .connect_lazy())
+        .connect_with_connector_lazy(tower::service_fn(move |uri| tls.clone().connect(uri))))
 }
 
 /// The ids in a call's metadata. Zero means none.

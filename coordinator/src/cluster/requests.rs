@@ -4,18 +4,21 @@ use std::time::Duration;
 
 use d1sync_proto::cluster::{Applied, Heartbeat, Renewal, ResignRequest};
 use d1sync_proto::commands::command::Action;
-use d1sync_proto::commands::{Command, Outcome, RetryMember};
+use d1sync_proto::commands::{Command, Outcome, RefusalKind, RetryMember};
 use d1sync_proto::state::Nothing;
 use openraft::async_runtime::WatchReceiver;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::Status;
 
 use super::identity::random_id;
-use super::peers::{Client, describe};
+use super::peers::{Client, MAX_MESSAGE_BYTES, describe};
 use super::{Cluster, Error, Result};
+use crate::state::tables::FEDERATION;
+use crate::state::versions;
 
 /// Long enough to sit out an election, and short enough for a caller to try another coordinator.
 const PATIENCE: Duration = Duration::from_secs(4);
+const LARGEST_COMMAND: usize = MAX_MESSAGE_BYTES / 2;
 const PAUSE_BETWEEN_TRIES: Duration = Duration::from_millis(20);
 
 impl Cluster {
@@ -26,6 +29,12 @@ impl Cluster {
         if !self.standing.is_current() {
             self.catch_up().await?;
         }
+        // Once in the leader's log, an entry that no follower can take would stop the cluster.
+        if action.encoded_len() > LARGEST_COMMAND {
+            let reason = format!("the change is past the limit of {LARGEST_COMMAND} bytes");
+            return Err(Error::refused(RefusalKind::PastLimit, reason));
+        }
+        self.wait_for_version(versions::needed_for(&action)).await?;
         let command = self.command(action)?;
         let send = |leader: Option<Client>| {
             let command = command.clone();
@@ -48,6 +57,25 @@ impl Cluster {
             applied.ok_or(Error::Unavailable("the leader has lost its majority".to_owned()))?,
         )
         .await
+    }
+
+    /// The cluster version, as far as this coordinator has applied the log.
+    pub async fn version(&self) -> Result<u32> {
+        Ok(self.store.read(|store| FEDERATION.get_or_default(store, ())).await?.version)
+    }
+
+    /// A new cluster takes a moment to reach the newest version, and one in an upgrade longer.
+    async fn wait_for_version(&self, needed: u32) -> Result<()> {
+        let (deadline, mut applied) = (Instant::now() + PATIENCE, self.store.watch_applied());
+        while needed > 1 && self.version().await? < needed {
+            if timeout_at(deadline, applied.changed()).await.is_err() {
+                return Err(Error::Unavailable(format!(
+                    "this needs cluster version {needed}, which comes once every coordinator is \
+                     upgraded and running"
+                )));
+            }
+        }
+        Ok(())
     }
 
     fn command(&self, action: Action) -> Result<Command> {

@@ -21,7 +21,7 @@ use tokio::sync::watch;
 use super::clock::Clock;
 use super::snapshot::{self, SnapshotFile};
 use crate::state::tables::{COUNTERS, FEDERATION, POSITION};
-use crate::state::{self, seats};
+use crate::state::{self, seats, versions};
 
 /// An open view grows with every write, so one that nobody comes for is dropped.
 const CHECKPOINT_LIFE: Duration = Duration::from_secs(30);
@@ -208,7 +208,7 @@ impl Store {
     /// Catches up with a state that did not come entry by entry.
     fn take_stock(&self) -> Result<()> {
         let view = self.engine.view()?;
-        seats::check_version(FEDERATION.get_or_default(&*view, ())?.version)?;
+        versions::check(FEDERATION.get_or_default(&*view, ())?.version)?;
         self.clock.observe(COUNTERS.get_or_default(&*view, ())?.clock);
         self.applied
             .send_replace(POSITION.get_or_default(&*view, ())?.applied.map_or(0, |id| id.index));

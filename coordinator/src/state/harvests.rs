@@ -35,6 +35,14 @@ pub(super) fn request(step: &mut Step, command: &RequestHarvest) -> Result<Outco
     Ok(counted(number))
 }
 
+/// A member that now knows us lists objects that it used to hide, and they are behind its watermark.
+pub(super) fn look_for_private_objects(step: &mut Step, node: &NodeId) -> io::Result<()> {
+    HARVESTS.update(&mut step.txn, node, |harvests| {
+        harvests.requested += 1;
+        harvests.full_requested = harvests.requested;
+    })
+}
+
 /// Whether an entry differs from what this member listed last time.
 pub fn is_news(store: &dyn Read, node: &NodeId, entry: &Listed) -> io::Result<bool> {
     let sighting = SIGHTINGS.get(store, (node, &entry.pid))?;

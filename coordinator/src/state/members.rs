@@ -1,14 +1,17 @@
 //! The node map: which members there are, and what an admin has chosen for each.
 
-use d1sync_proto::NodeId;
-use d1sync_proto::commands::{
-    ChangeMember, Outcome, RefreshMember, RefusalKind, RegisterMember, ReportOutage, RequestHarvest,
-};
-use d1sync_proto::dataone::MAX_REQUESTS_PROPERTY;
-use d1sync_proto::state::{Member, Outage};
+use std::io;
 
-use super::tables::{FEDERATION, MEMBER_TOKENS, MEMBERS, OUTAGES};
-use super::{Result, Step, counted, done, harvests, leases, refuse};
+use d1sync_proto::commands::{
+    ChangeMember, Outcome, RefreshMember, RefusalKind, RegisterMember, ReportOutage,
+    RequestHarvest, UpdateMember,
+};
+use d1sync_proto::dataone::{MAX_REQUESTS_PROPERTY, Node};
+use d1sync_proto::state::{Member, Outage};
+use d1sync_proto::{NodeId, Version};
+
+use super::tables::{APPLICATIONS, MEMBER_TOKENS, MEMBERS, OUTAGES};
+use super::{Result, Step, counted, done, harvests, identities, leases, refuse};
 
 pub const DEFAULT_MAX_REQUESTS: u32 = 4;
 pub const LARGEST_MAX_REQUESTS: u32 = 1024;
@@ -37,32 +40,68 @@ pub(super) fn existing(step: &Step, node: &NodeId) -> Result<Member> {
 /// Adds a member or takes its document anew, and asks for a harvest.
 pub(super) fn register(step: &mut Step, command: &RegisterMember) -> Result<Outcome> {
     let node = &command.document.identifier;
-    if FEDERATION.get_or_default(&step.txn, ())?.node_id == *node {
+    if step.federation.node_id == *node {
         return refuse(RefusalKind::Invalid, format!("{node} is the coordinators' own node id"));
     }
     let known = MEMBERS.get(&step.txn, node)?;
     let is_new = known.is_none();
     let mut known = known.unwrap_or_default();
-    if !is_new && known.url != command.url && !known.former_urls.contains(&known.url) {
-        known.former_urls.push(known.url.clone());
-    }
+    move_to(&mut known, &command.url);
     let member = Member {
         document: command.document.clone(),
-        url: command.url.clone(),
         speaks_v2: command.speaks_v2,
         max_requests: command.max_requests.or(known.max_requests),
         schedule: command.schedule.clone().or(known.schedule),
         ..known
     };
-    MEMBERS.put(&mut step.txn, node, &member);
+    put(step, &member)?;
+    APPLICATIONS.delete(&mut step.txn, node);
     if !member.paused {
         harvests::request(
             step,
             &RequestHarvest { node: node.clone(), full: false, refetch: false },
         )?;
     }
-    step.wake(node);
     Ok(counted(is_new.into()))
+}
+
+fn move_to(member: &mut Member, url: &str) {
+    let old = std::mem::replace(&mut member.url, url.to_owned());
+    if !old.is_empty() && old != url && !member.former_urls.contains(&old) {
+        member.former_urls.push(old);
+    }
+}
+
+fn put(step: &mut Step, member: &Member) -> io::Result<()> {
+    let node = &member.document.identifier;
+    // At its old URL, it may have been out of a token's reach.
+    let old = MEMBERS.get(&step.txn, node)?;
+    let was_closed = old.is_some_and(|old| !old.document.takes_tokens() || old.url != member.url);
+    if was_closed && member.document.takes_tokens() && step.federation.version >= 2 {
+        harvests::look_for_private_objects(step, node)?;
+    }
+    MEMBERS.put(&mut step.txn, node, member);
+    step.wake(node);
+    Ok(())
+}
+
+/// Takes the document that a member has sent.
+pub(super) fn update(step: &mut Step, command: &UpdateMember) -> Result<Outcome> {
+    let document = command.document.clone();
+    let mut member = existing(step, &document.identifier)?;
+    check_subjects(step, &document)?;
+    if let Some(url) = &command.url {
+        move_to(&mut member, url);
+    }
+    let speaks_v2 =
+        document.versions().pop().map_or(member.speaks_v2, |newest| newest == Version::V2);
+    put(step, &Member { document, speaks_v2, ..member })?;
+    Ok(done())
+}
+
+pub(super) fn check_subjects(step: &Step, document: &Node) -> Result<()> {
+    let clash = identities::clash(&step.txn, &document.subjects, &document.identifier)?;
+    clash.map_or(Ok(()), |reason| refuse(RefusalKind::NotUnique, reason))
 }
 
 /// Takes the document that the holder has read at the start of a harvest.
@@ -73,8 +112,7 @@ pub(super) fn refresh(step: &mut Step, command: &RefreshMember) -> Result<Outcom
     }
     let (document, speaks_v2) = (command.document.clone(), command.speaks_v2);
     let member = Member { document, speaks_v2, ..existing(step, node)? };
-    MEMBERS.put(&mut step.txn, node, &member);
-    step.wake(node);
+    put(step, &member)?;
     Ok(done())
 }
 

@@ -7,19 +7,29 @@
 //! A command runs in a transaction of its own. It can be refused, which changes nothing and is an
 //! outcome like any other. Only a failing store, or a command from a newer version, is an error.
 
+mod access_log;
+pub mod accounts;
+pub mod applications;
 pub mod claims;
+mod deletions;
+mod edits;
 pub mod formats;
+mod groups;
 pub mod harvests;
+pub mod identities;
 pub mod leases;
 pub mod members;
 pub mod outbox;
 pub mod queue;
 mod receipts;
 mod records;
+pub mod reservations;
 pub mod rules;
 pub mod seats;
 pub mod settings;
 pub mod tables;
+mod token_key;
+pub mod versions;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -27,12 +37,11 @@ use std::io;
 use d1sync_node::store::Transaction;
 use d1sync_proto::commands::command::Action;
 use d1sync_proto::commands::{Command, Outcome, Refusal, RefusalKind};
-use d1sync_proto::state::{Counters, Settings};
+use d1sync_proto::state::{Counters, Federation, Settings};
 use d1sync_proto::{NodeId, Timestamp};
-use tables::{COUNTERS, SETTINGS};
-
-/// The newest cluster version whose commands and fields this binary knows.
-pub const VERSION: u32 = 1;
+use tables::{COUNTERS, FEDERATION, SETTINGS};
+pub use versions::VERSION;
+use versions::too_old;
 
 /// What a command leaves for the rest of the coordinator.
 #[derive(Debug, Default)]
@@ -59,6 +68,7 @@ pub fn apply(store: &mut Transaction, index: u64, command: Command) -> io::Resul
         now: counters.clock,
         counters,
         settings: SETTINGS.get_or_default(store, ())?,
+        federation: FEDERATION.get_or_default(store, ())?,
         woken: BTreeSet::new(),
     };
     let effects = match step.run(action) {
@@ -76,11 +86,6 @@ pub fn apply(store: &mut Transaction, index: u64, command: Command) -> io::Resul
     Ok(effects)
 }
 
-/// The error that stops a coordinator, which must never skip what it cannot understand.
-pub fn too_old(evidence: impl std::fmt::Display) -> io::Error {
-    io::Error::other(format!("this d1sync is too old for its cluster: {evidence}; upgrade it"))
-}
-
 /// One command being applied.
 struct Step<'a> {
     txn: Transaction<'a>,
@@ -89,6 +94,7 @@ struct Step<'a> {
     now: Timestamp,
     counters: Counters,
     settings: Settings,
+    federation: Federation,
     woken: BTreeSet<NodeId>,
 }
 
@@ -96,7 +102,7 @@ impl Step<'_> {
     fn run(&mut self, action: &Action) -> Result<Outcome> {
         match action {
             Action::Found(command) => seats::found(self, command),
-            Action::RaiseVersion(command) => seats::raise_version(self, command.version),
+            Action::RaiseVersion(command) => versions::raise(self, command),
             Action::Checkpoint(_) => Ok(counted(self.index)),
             Action::AddSeat(seat) => seats::add(self, seat),
             Action::RemoveSeat(command) => seats::remove(self, command.number),
@@ -122,6 +128,17 @@ impl Step<'_> {
             Action::Commit(command) => claims::commit(self, command),
             Action::MoveAuthority(command) => records::move_authority(self, command),
             Action::SettleNotices(command) => outbox::settle(self, command),
+            Action::InstallKey(command) => token_key::install(self, command),
+            Action::FenceUploads(_) => Ok(edits::fence_uploads(self)),
+            Action::AppendLog(command) => access_log::append(self, &command.entries),
+            Action::Reserve(command) => reservations::reserve(self, command),
+            Action::RegisterRecord(command) => edits::register(self, command),
+            Action::EditRecord(command) => edits::edit(self, command),
+            Action::DeleteRecord(command) => deletions::delete(self, command),
+            Action::ChangeIdentity(command) => accounts::change(self, command),
+            Action::Apply(application) => applications::apply(self, application),
+            Action::RejectApplication(command) => applications::reject(self, &command.node),
+            Action::UpdateMember(command) => members::update(self, command),
         }
     }
 

@@ -14,7 +14,7 @@ use d1sync_proto::state::{
 };
 use d1sync_proto::{NodeId, Pid};
 
-use super::tables::{NOTICE_PLACES, OUTBOX, TALLIES};
+use super::tables::{NOTICE_PLACES, OUTBOX, RECORDS, TALLIES};
 use super::{Result, Step, done, leases};
 
 const LONGEST_PAUSE: Duration = Duration::from_hours(24);
@@ -39,7 +39,9 @@ pub(super) fn system_metadata_changed(
     node: &NodeId,
     meta: &SystemMetadata,
 ) -> io::Result<()> {
+    let former = RECORDS.get_or_default(&step.txn, &meta.identifier)?.former_authorities;
     let call = SystemMetadataChanged {
+        authority_moved: (step.federation.version >= 2 && former.contains(node)).then_some(true),
         serial_version: meta.serial_version(),
         date_modified: meta.date_modified.unwrap_or(step.now),
     };

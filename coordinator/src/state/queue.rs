@@ -190,6 +190,15 @@ pub(super) fn push(step: &mut Step, command: &Push) -> Result<Outcome> {
         }
     };
     members::existing(step, &node)?;
+    let waiting = TALLIES.get_or_default(&step.txn, &node)?.pushed;
+    if let Some(limit) =
+        step.settings.max_pushed.filter(|&limit| waiting >= limit && !command.by_admin)
+    {
+        let reason = format!(
+            "{node} is at the limit of {limit} pushes that wait (max-pushed); try again later"
+        );
+        return refuse(RefusalKind::PastLimit, reason);
+    }
     harvests::note_pushed(step, &node, pid)?;
     offer(step, &node, pid, Priority::Pushed)?;
     Ok(Outcome { node: Some(node), ..done() })

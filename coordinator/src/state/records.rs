@@ -1,5 +1,5 @@
-//! Writing to the catalog. [`open_version`] is the only way in, so that every change closes one
-//! version, opens the next, and has exactly one event.
+//! Writing to the catalog. [`open_version`] is the only way in, and `deletions` the only way out,
+//! so that every change closes one version, opens the next, and has exactly one event.
 
 use std::io;
 
@@ -12,9 +12,9 @@ use d1sync_proto::state::{BlobUse, Event, EventKind, Record};
 use super::queue::{self, Priority};
 use super::rules::{self, Change, links};
 use super::tables::{BLOB_USES, EVENTS, HISTORY, MEMBERS, RECORDS, TALLIES};
-use super::{Result, Step, done, formats, members, outbox, refuse};
+use super::{Result, Step, done, formats, groups, members, outbox, refuse, reservations};
 
-/// Makes `record` current. `from` is the member whose word led to it.
+/// Makes `record` current. `from` is the node whose word led to it.
 pub(super) fn open_version(
     step: &mut Step,
     change: Change,
@@ -35,9 +35,15 @@ pub(super) fn open_version(
         }
         None => step.counters.objects += 1,
     }
-    catalog::put(&mut step.txn, &record, replaced.as_ref());
+    catalog::put(&mut step.txn, &record, replaced.as_ref())?;
     links::index(&mut step.txn, &record.meta, before);
-    formats::flag(step, &record.source, &record.meta)?;
+    if MEMBERS.get(&step.txn, &record.source)?.is_some() {
+        formats::flag(step, &record.source, &record.meta)?;
+    }
+    groups::note_named_subjects(step, &record.meta)?;
+    for id in [&pid].into_iter().chain(&record.meta.series_id) {
+        reservations::release(step, id)?;
+    }
 
     let had_blob = replaced.as_ref().and_then(|replaced| replaced.blob.as_ref());
     let new_blob = record.blob.clone().filter(|blob| Some(blob) != had_blob);
@@ -45,22 +51,28 @@ pub(super) fn open_version(
         let used = BlobUse { blob: blob.clone(), pid: pid.clone(), seq: record.seq };
         BLOB_USES.put(&mut step.txn, (blob, &pid), &used);
     }
-    let event = Event {
-        seq: record.seq,
-        kind: kind_of_event(change, &record.meta, before).into(),
-        pid,
-        node: from.clone(),
-        time: step.now,
-        serial_version: record.meta.serial_version(),
-        format_id: record.meta.format_id.clone(),
-        series_id: record.meta.series_id.clone(),
-        blob: new_blob,
-    };
+    let kind = kind_of_event(change, &record.meta, before);
+    let event = Event { blob: new_blob, ..event(step, kind, &record.meta, from) };
     EVENTS.put(&mut step.txn, event.seq, &event);
 
     recount_holders(step, &record.meta, before)?;
     tell_other_holders(step, &record.meta, from)?;
     queue_other_ends(step, &record.meta, before)
+}
+
+/// The event whose number has just been drawn.
+pub(super) fn event(step: &Step, kind: EventKind, meta: &SystemMetadata, from: &NodeId) -> Event {
+    Event {
+        seq: step.counters.last_event,
+        kind: kind.into(),
+        pid: meta.identifier.clone(),
+        node: from.clone(),
+        time: step.now,
+        serial_version: meta.serial_version(),
+        format_id: meta.format_id.clone(),
+        series_id: meta.series_id.clone(),
+        blob: None,
+    }
 }
 
 fn kind_of_event(
@@ -115,6 +127,7 @@ fn queue_other_ends(
             && let Some(other) = RECORDS.get(&step.txn, pid)?
             && link_back(&other.meta).is_none()
             && !other.provisional
+            && MEMBERS.get(&step.txn, &other.source)?.is_some()
         {
             queue::offer(step, &other.source, pid, Priority::Harvested)?;
         }

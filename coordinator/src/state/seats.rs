@@ -11,12 +11,12 @@ use d1sync_proto::commands::{Found, Outcome, PlanVoters, RefusalKind};
 use d1sync_proto::state::{Nothing, Plan, Seat, VoterSet};
 
 use super::tables::{FEDERATION, PLAN, POSITION, RETIRED, SEATS, SETTINGS};
-use super::{Result, Step, VERSION, done, formats, refuse, too_old};
+use super::{Result, Step, done, formats, refuse, versions};
 
 /// A restored backup has all but its seats, which are those of the new cluster.
 pub(super) fn found(step: &mut Step, command: &Found) -> Result<Outcome> {
     if FEDERATION.get(&step.txn, ())?.is_none() {
-        check_version(command.federation.version)?;
+        versions::check(command.federation.version)?;
         FEDERATION.put(&mut step.txn, (), &command.federation);
         SETTINGS.put(&mut step.txn, (), &command.settings);
         formats::import(step, &command.formats)?;
@@ -31,21 +31,6 @@ pub(super) fn found(step: &mut Step, command: &Found) -> Result<Outcome> {
 
 pub fn is_founded(store: &dyn Read) -> io::Result<bool> {
     Ok(SEATS.first(store, ())?.is_some())
-}
-
-pub(super) fn raise_version(step: &mut Step, version: u32) -> Result<Outcome> {
-    check_version(version)?;
-    FEDERATION
-        .update(&mut step.txn, (), |cluster| cluster.version = cluster.version.max(version))?;
-    Ok(done())
-}
-
-pub fn check_version(version: u32) -> io::Result<()> {
-    if version > VERSION {
-        let evidence = format!("the cluster is at version {version}, and it knows only {VERSION}");
-        return Err(too_old(evidence));
-    }
-    Ok(())
 }
 
 pub(super) fn add(step: &mut Step, seat: &Seat) -> Result<Outcome> {

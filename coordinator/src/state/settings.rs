@@ -7,7 +7,7 @@ use prost::Message;
 use super::tables::{MEMBERS, SETTINGS};
 use super::{Result, Step, done};
 
-/// What a new cluster starts with. They reach the state through the founding command alone.
+/// They reach the state only through the commands that found a cluster and raise its version.
 pub fn defaults() -> Settings {
     const MINUTE_MS: u64 = 60_000;
     Settings {
@@ -21,6 +21,9 @@ pub fn defaults() -> Settings {
         retry_longest_ms: Some(60 * MINUTE_MS),
         refuse_unknown_formats: Some(false),
         max_listing_entries: Some(20_000_000),
+        max_pushed: Some(100_000),
+        max_reservations: Some(10_000),
+        log_retention_ms: Some(366 * 24 * 60 * MINUTE_MS),
     }
 }
 

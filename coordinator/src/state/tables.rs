@@ -1,12 +1,12 @@
 //! Every table, with its key. The letters and the keys are part of the disk format.
 
-pub use d1sync_node::catalog::{BY_DATE, RECORDS, SERIES};
+pub use d1sync_node::catalog::{BLOCKS, BY_DATE, RECORDS, SERIES};
 use d1sync_node::store::Table;
 use d1sync_proto::cluster::Position;
 use d1sync_proto::commands::Outcome;
-use d1sync_proto::dataone::ObjectFormat;
+use d1sync_proto::dataone::{Group, LogEntry, ObjectFormat, Person};
 use d1sync_proto::state::*;
-use d1sync_proto::{FormatId, Pid};
+use d1sync_proto::{FormatId, Pid, Subject};
 
 /// One row: the last entry applied, and the membership as of then.
 pub const POSITION: Table<Position> = Table::new(b'A');
@@ -16,6 +16,8 @@ pub const FEDERATION: Table<Federation> = Table::new(b'F');
 pub const COUNTERS: Table<Counters> = Table::new(b'C');
 /// One row.
 pub const SETTINGS: Table<Settings> = Table::new(b'G');
+/// One row.
+pub const TOKEN_KEY: Table<TokenKey> = Table::new(b'Y');
 /// One row, while the voters are about to change.
 pub const PLAN: Table<Plan> = Table::new(b'P');
 /// By number.
@@ -34,6 +36,8 @@ pub const NEW_FORMATS: Table<FormatId> = Table::new(b'n');
 
 /// By node.
 pub const MEMBERS: Table<Member> = Table::new(b'M');
+/// By node: registrations that wait for an admin.
+pub const APPLICATIONS: Table<Application> = Table::new(b'W');
 /// By the digest of a member's secret.
 pub const MEMBER_TOKENS: Table<d1sync_proto::NodeId> = Table::new(b'K');
 /// By node.
@@ -63,13 +67,39 @@ pub const BLOB_USES: Table<BlobUse> = Table::new(b'b');
 /// By sequence number.
 pub const EVENTS: Table<Event> = Table::new(b'e');
 
+/// By PID or series id.
+pub const RESERVATIONS: Table<Reservation> = Table::new(b'v');
+/// By subject: how many reservations it holds.
+pub const RESERVED_BY: Table<Count> = Table::new(b'V');
+/// By PID.
+pub const TOMBSTONES: Table<Tombstone> = Table::new(b'x');
+/// By event.
+pub const ERASURES: Table<Erasure> = Table::new(b'E');
+/// By time and number.
+pub const ACCESS_LOG: Table<LogEntry> = Table::new(b'a');
+
+/// By subject. Groups and equivalent identities are not in the row, but in the tables below.
+pub const ACCOUNTS: Table<Person> = Table::new(b'u');
+/// By subject.
+pub const GROUPS: Table<Group> = Table::new(b'J');
+/// By subject: how many groups it has created.
+pub const GROUPS_FOUNDED: Table<Count> = Table::new(b'Q');
+/// By member and group: the group.
+pub const MEMBERSHIPS: Table<Subject> = Table::new(b'j');
+/// By one identity and the other, both ways round: the other.
+pub const EQUIVALENTS: Table<Subject> = Table::new(b'i');
+/// By the identity that is to confirm and the one that has asked.
+pub const MAP_REQUESTS: Table<Nothing> = Table::new(b'I');
+/// By subject: every one that a record or a group has ever named.
+pub const NAMED_SUBJECTS: Table<Nothing> = Table::new(b'N');
+
 /// By node, time due and ticket.
 pub const OUTBOX: Table<Notice> = Table::new(b'o');
 /// By node, PID and kind of call: where that notice is in the outbox.
 pub const NOTICE_PLACES: Table<NoticePlace> = Table::new(b'p');
 
 /// Each table's letter and name, for `verify`.
-pub const NAMES: [(u8, &str); 30] = [
+pub const NAMES: [(u8, &str); 45] = [
     (POSITION.letter(), "position"),
     (FEDERATION.letter(), "federation"),
     (COUNTERS.letter(), "counters"),
@@ -100,6 +130,21 @@ pub const NAMES: [(u8, &str); 30] = [
     (EVENTS.letter(), "events"),
     (OUTBOX.letter(), "outbox"),
     (NOTICE_PLACES.letter(), "outbox index"),
+    (BLOCKS.letter(), "counts by date"),
+    (TOKEN_KEY.letter(), "token key"),
+    (APPLICATIONS.letter(), "registrations"),
+    (RESERVATIONS.letter(), "reservations"),
+    (RESERVED_BY.letter(), "reservation counts"),
+    (TOMBSTONES.letter(), "tombstones"),
+    (ERASURES.letter(), "erasures"),
+    (ACCESS_LOG.letter(), "access log"),
+    (ACCOUNTS.letter(), "accounts"),
+    (GROUPS.letter(), "groups"),
+    (GROUPS_FOUNDED.letter(), "group counts"),
+    (MEMBERSHIPS.letter(), "group members"),
+    (EQUIVALENTS.letter(), "equivalent identities"),
+    (MAP_REQUESTS.letter(), "requests for equivalence"),
+    (NAMED_SUBJECTS.letter(), "named subjects"),
 ];
 
 #[cfg(test)]

@@ -14,7 +14,7 @@ use super::Holding;
 use super::harvester::Unseen;
 use super::source::Sink;
 use crate::cluster::{Error, Result};
-use crate::state::tables::{RECORDS, SETTINGS, TASKS};
+use crate::state::tables::{RECORDS, SETTINGS, TASKS, TOMBSTONES};
 
 type Updates = mpsc::Sender<Result<DiffUpdate, Status>>;
 
@@ -103,6 +103,7 @@ fn compare(store: &dyn Read, member: &Member, entry: &Listed) -> io::Result<Opti
     let (node, pid) = (&member.document.identifier, &entry.pid);
     let Some(record) = RECORDS.get(store, pid)? else {
         let detail = match TASKS.get(store, (node, pid))?.map(|mut task| task.attempts.pop()) {
+            _ if TOMBSTONES.get(store, pid)?.is_some() => "an admin has deleted it".to_owned(),
             Some(Some(attempt)) => attempt.failure.reason,
             Some(None) => "it is in the queue".to_owned(),
             None => "it has not been harvested".to_owned(),
@@ -136,7 +137,13 @@ fn mismatches(member: &Member, listed: &Fingerprint, record: &Record) -> Vec<Str
         note("size", &listed.size, &ours.size);
     }
     // The other fields follow only the authoritative member, and only in v2.
-    if member.speaks_v2 && record.source == member.document.identifier && !record.provisional {
+    let is_behind =
+        record.edit.as_ref().is_some_and(|edit| edit.has_overtaken(Some(listed.date_modified)));
+    if member.speaks_v2
+        && !is_behind
+        && record.source == member.document.identifier
+        && !record.provisional
+    {
         let modified = ours.date_modified.unwrap_or_default();
         if listed.format_id != ours.format_id {
             note("formatId", &listed.format_id, &ours.format_id);

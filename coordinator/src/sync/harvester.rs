@@ -14,10 +14,11 @@ use d1sync_proto::{Pid, Timestamp};
 
 use super::holding::{Holding, Look};
 use super::source::{Listing, Seen, Sink};
+use super::terms::Terms;
 use super::{check_document, schedule};
 use crate::cluster::Result;
-use crate::state::harvests;
 use crate::state::tables::{HARVESTS, MEMBERS, SETTINGS, SIGHTINGS, TALLIES};
+use crate::state::{harvests, identities};
 
 /// Not at the next poll, or a member too busy to be listed whole would be listed without pause.
 const PAUSE_AFTER_AN_INCOMPLETE_COMPARISON: Duration = Duration::from_hours(24);
@@ -27,22 +28,30 @@ pub async fn run(held: &Holding) -> Result<()> {
     loop {
         let node = held.node().clone();
         let due = held.wait_for(move |store, now| {
-            let harvests = HARVESTS.get_or_default(store, &node)?;
-            Ok(
-                match schedule::next_harvest(&MEMBERS.get_or_default(store, &node)?, &harvests, now)
-                {
-                    Some(due) if due <= now => {
-                        Look::Found((harvests, SETTINGS.get_or_default(store, ())?))
-                    }
-                    later => Look::NotYet(later),
-                },
-            )
+            let (member, harvests) =
+                (MEMBERS.get_or_default(store, &node)?, HARVESTS.get_or_default(store, &node)?);
+            Ok(match schedule::next_harvest(&member, &harvests, now) {
+                Some(due) if due <= now => {
+                    Look::Found((harvests, SETTINGS.get_or_default(store, ())?))
+                }
+                later => Look::NotYet(later),
+            })
         });
         let (harvests, settings) = due.await?;
         // Whoever has just brought a member back expects this harvest to find it up.
         held.look_for_recovery().await?;
         if harvests.last.is_some() && !held.outage.is_down() {
             refresh_document(held).await?;
+        }
+        let node = held.node().clone();
+        let terms = held
+            .cluster
+            .store
+            .read(move |store| Terms::of(store, &MEMBERS.get_or_default(store, &node)?));
+        if terms.await? != held.terms {
+            // The next holding serves this harvest. Under the old terms, it might see too little.
+            held.hand_over();
+            return std::future::pending().await;
         }
         harvest(held, &harvests, &settings).await?;
     }
@@ -57,7 +66,14 @@ async fn refresh_document(held: &Holding) -> Result<()> {
         other if other != held.node() => Err(format!("it now calls itself {other}")),
         _ => check_document(&found, Some(&known)).map(|()| found),
     });
-    match found {
+    let stated = found.iter().flat_map(|found| &found.document.subjects);
+    let added = Vec::from_iter(
+        stated.filter(|&subject| !known.document.subjects.contains(subject)).cloned(),
+    );
+    let node = held.node().clone();
+    let clash =
+        held.cluster.store.read(move |store| identities::clash(store, &added, &node)).await?;
+    match clash.map_or(found, Err) {
         Ok(found) if without_dates(&found.document) != without_dates(&known.document) => {
             let RegisterMember { document, speaks_v2, .. } = found;
             let command = RefreshMember { fence: held.fence.clone(), document, speaks_v2 };

@@ -9,12 +9,13 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
+use d1sync_node::client::Client;
 use d1sync_node::store::Read;
 use d1sync_proto::cluster::answer::Found;
 use d1sync_proto::commands::command::Action;
 use d1sync_proto::commands::{Fence, RevokeLeases};
 use d1sync_proto::state::{Cause, Failure, Lease, Member};
-use d1sync_proto::{NodeId, Pid, Timestamp};
+use d1sync_proto::{NodeId, Pid, Timestamp, Version};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
@@ -23,6 +24,7 @@ use super::dataone::DataOne;
 use super::gate::Gate;
 use super::outage::OutageWatch;
 use super::source::{Fault, Source};
+use super::terms::Terms;
 use super::{courier, harvester, worker};
 use crate::cluster::{Cluster, Error, Result};
 use crate::state::tables::{FEDERATION, LEASES, MEMBERS, OUTAGES, SETTINGS};
@@ -38,8 +40,9 @@ const LONGEST_SLEEP: Duration = Duration::from_secs(5);
 pub struct Holding {
     pub(super) cluster: Arc<Cluster>,
     pub(super) fence: Fence,
-    /// As it was at the grant. A change that matters here ends the holding.
+    /// As it was at the grant.
     pub(super) member: Arc<Member>,
+    pub(super) terms: Terms,
     pub(super) source: Box<dyn Source>,
     pub(super) gate: Arc<Gate>,
     pub(super) outage: OutageWatch,
@@ -65,19 +68,33 @@ impl Holding {
     ) -> Result<Arc<Self>> {
         let (node, for_gate) = (lease.node.clone(), cluster.clone());
         let (limits, scratch) = (cluster.config.server.limits, cluster.directory.scratch());
+        let tls = cluster.client_tls.clone();
         let parts = cluster.store.read(move |store| {
             let member = MEMBERS.get_or_default(store, &node)?;
             let has_lease = move || for_gate.standing.is_current();
             let gate = Arc::new(Gate::new(members::max_requests(&member) as usize, has_lease));
             let coordinator = FEDERATION.get_or_default(store, ())?.node_id;
-            let source = DataOne::new(&member, coordinator, gate.clone(), limits, scratch)?;
-            Ok((member, gate, source, OUTAGES.get(store, &node)?.is_some()))
+            let terms = Terms::of(store, &member)?;
+            let version = if member.speaks_v2 { Version::V2 } else { Version::V1 };
+            let client =
+                Client::new(member.url.parse().map_err(io::Error::other)?, version, limits, &tls)?;
+            let client = client.with_token(terms.pass(store, &node)?);
+            let source = DataOne {
+                node: node.clone(),
+                coordinator,
+                client,
+                gate: gate.clone(),
+                limits,
+                scratch,
+            };
+            Ok((member, terms, gate, source, OUTAGES.get(store, &node)?.is_some()))
         });
-        let (member, gate, source, is_down) = parts.await?;
+        let (member, terms, gate, source, is_down) = parts.await?;
         Ok(Arc::new(Self {
             cluster,
             fence: leases::fence(lease),
             member: Arc::new(member),
+            terms,
             source: Box::new(source),
             gate,
             outage: OutageWatch::new(is_down),
@@ -140,11 +157,14 @@ impl Holding {
         let mut last = None;
         loop {
             let (fence, before) = (self.fence.clone(), last.take());
-            let (has_lease, member, workers) = self
+            let (has_lease, terms, limit, workers) = self
                 .wait_for(move |store, _| {
                     let has_lease = LEASES.get_or_default(store, &fence.node)?.epoch == fence.epoch;
                     let member = MEMBERS.get_or_default(store, &fence.node)?;
-                    let found = (has_lease, member, SETTINGS.get_or_default(store, ())?.workers());
+                    let (terms, limit) =
+                        (Terms::of(store, &member)?, members::max_requests(&member));
+                    let found =
+                        (has_lease, terms, limit, SETTINGS.get_or_default(store, ())?.workers());
                     Ok(if before.as_ref() == Some(&found) {
                         Look::NotYet(None)
                     } else {
@@ -155,15 +175,12 @@ impl Holding {
             if !has_lease {
                 return Ok(());
             }
-            let held = &self.member;
-            if (&member.url, member.speaks_v2, member.paused)
-                != (&held.url, held.speaks_v2, held.paused)
-            {
+            if terms != self.terms {
                 self.hand_over();
             }
-            self.gate.set_limit(members::max_requests(&member) as usize);
+            self.gate.set_limit(limit as usize);
             self.workers.send_replace(workers as usize);
-            last = Some((has_lease, member, workers));
+            last = Some((has_lease, terms, limit, workers));
         }
     }
 

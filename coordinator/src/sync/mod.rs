@@ -14,6 +14,7 @@ mod quartz;
 pub mod schedule;
 mod source;
 mod supervisor;
+mod terms;
 mod worker;
 
 pub use dataone::{check_document, discover};

@@ -22,6 +22,11 @@ impl BaseUrl {
         }
     }
 
+    /// Whether what is sent there is safe from those along the way.
+    pub fn is_private(&self) -> bool {
+        self.is_https() || self.is_loopback()
+    }
+
     /// The scheme, host and port.
     pub fn origin(&self) -> String {
         self.0.origin().ascii_serialization()

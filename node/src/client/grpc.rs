@@ -8,12 +8,13 @@ use tokio::time::timeout;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
-use tonic::transport::{Channel, ClientTlsConfig, Endpoint};
+use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request, Response, Status};
 
-use super::{BaseUrl, use_ring_for_tls};
+use super::BaseUrl;
 use crate::access::Secret;
 use crate::root_cause;
+use crate::tls::Tls;
 
 pub type Client = CoordinatorClient<InterceptedService<Channel, Bearer>>;
 
@@ -21,20 +22,18 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Pings end a call, however long it is meant to last, soon after its coordinator has hung.
 const PING_INTERVAL: Duration = Duration::from_secs(10);
 
-pub async fn connect(url: &BaseUrl, token: Option<&Secret>) -> anyhow::Result<Client> {
+pub async fn connect(url: &BaseUrl, token: Option<&Secret>, tls: &Tls) -> anyhow::Result<Client> {
     let header = token.map(|token| format!("Bearer {}", token.expose()).parse());
     let mut header: Option<AsciiMetadataValue> =
         header.transpose().context("the secret in D1SYNC_TOKEN is not printable ASCII")?;
     header.iter_mut().for_each(|header| header.set_sensitive(true));
 
-    let mut endpoint = Endpoint::from_shared(url.origin())?
+    let endpoint = Endpoint::from_shared(url.origin())?
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_INTERVAL);
-    if url.is_https() {
-        use_ring_for_tls();
-        endpoint = endpoint.tls_config(ClientTlsConfig::new().with_native_roots())?;
-    }
-    let channel = match timeout(CONNECT_TIMEOUT, endpoint.connect()).await {
+    let tls = tls.clone();
+    let connector = tower::service_fn(move |uri| tls.clone().connect(uri));
+    let channel = match timeout(CONNECT_TIMEOUT, endpoint.connect_with_connector(connector)).await {
         Ok(connected) => connected.map_err(|error| root_cause(&error)),
         Err(_) => Err("no answer in time".to_owned()),
     };

@@ -4,22 +4,29 @@ mod base_url;
 mod error;
 pub mod grpc;
 mod reply;
+mod storage;
 
+use std::io;
 use std::path::Path;
+use std::sync::Arc;
 
 pub use base_url::BaseUrl;
-use d1sync_proto::dataone::{Checksum, Exception, Node, SystemMetadata};
+use d1sync_proto::dataone::{
+    Checksum, Exception, Node, ObjectLocationList, SubjectInfo, SystemMetadata,
+};
+use d1sync_proto::state::SystemMetadataChanged;
 use d1sync_proto::url::{encode_path_segment, encode_query_value};
-use d1sync_proto::{Document, NodeId, Pid, Timestamp, Version};
+use d1sync_proto::{Document, NodeId, Pid, Subject, Timestamp, Version};
 pub use error::CallError;
-pub use reply::Download;
-use reply::Reply;
+pub use reply::{Download, Reply};
 use reqwest::multipart::{Form, Part};
 use reqwest::redirect::Policy;
 use reqwest::{Method, RequestBuilder};
+pub use storage::Upload;
 
 use crate::access::Secret;
 use crate::config::Limits;
+use crate::tls::Tls;
 
 type Result<T> = std::result::Result<T, CallError>;
 
@@ -31,35 +38,47 @@ pub struct PageRequest {
     pub count: Option<u64>,
 }
 
+/// Gives the bearer token for the next request.
+pub trait Bearer: Send + Sync {
+    fn token(&self) -> io::Result<Secret>;
+}
+
+impl Bearer for Secret {
+    fn token(&self) -> io::Result<Secret> {
+        Ok(self.clone())
+    }
+}
+
 #[derive(Clone)]
 pub struct Client {
     http: reqwest::Client,
     base: BaseUrl,
     version: Version,
     limits: Limits,
-    token: Option<Secret>,
+    bearer: Option<Arc<dyn Bearer>>,
 }
 
 impl Client {
-    /// Blocks while it reads the system's certificates.
-    pub fn new(base: BaseUrl, version: Version, limits: Limits) -> std::io::Result<Self> {
-        use_ring_for_tls();
+    pub fn new(base: BaseUrl, version: Version, limits: Limits, tls: &Tls) -> io::Result<Self> {
+        // A redirect from http to https leads to another origin, which gets no credential.
         let mut builder = reqwest::Client::builder()
             .user_agent(concat!("d1sync/", env!("CARGO_PKG_VERSION")))
+            .tls_backend_preconfigured(tls.client_config(base.is_https())?)
             .redirect(same_host_only());
         if base.is_loopback() {
             builder = builder.no_proxy();
-            if !base.is_https() {
-                builder = builder.tls_certs_only([]);
-            }
         }
-        let http =
-            builder.build().map_err(|error| std::io::Error::other(crate::root_cause(&error)))?;
-        Ok(Self { http, base, version, limits, token: None })
+        let http = builder.build().map_err(|error| io::Error::other(crate::root_cause(&error)))?;
+        Ok(Self { http, base, version, limits, bearer: None })
     }
 
-    pub fn with_token(self, token: Option<Secret>) -> Self {
-        Self { token, ..self }
+    pub fn with_token(self, bearer: Option<impl Bearer + 'static>) -> Self {
+        Self { bearer: bearer.map(|bearer| Arc::new(bearer) as _), ..self }
+    }
+
+    /// For calls that are open to all, and so should not fail over a token.
+    pub fn anonymous(&self) -> Self {
+        Self { bearer: None, ..self.clone() }
     }
 
     pub fn with_version(self, version: Version) -> Self {
@@ -71,7 +90,7 @@ impl Client {
     }
 
     pub async fn ping(&self) -> Result<()> {
-        let reply = self.get("monitor/ping").await?;
+        let reply = self.anonymous().get("monitor/ping").await?;
         let is_html = reply.is_html();
         reply.discard().await?;
         if is_html {
@@ -82,7 +101,26 @@ impl Client {
     }
 
     pub async fn node(&self) -> Result<Node> {
-        self.get("node").await?.document().await
+        self.anonymous().get("node").await?.document().await
+    }
+
+    /// The document of a node of either kind: on a coordinator, `node` is the list of all.
+    pub async fn capabilities(&self) -> Result<Node> {
+        self.anonymous().get("").await?.document().await
+    }
+
+    pub async fn registered_node(&self, node: &NodeId) -> Result<Node> {
+        let path = format!("node/{}", encode_path_segment(node.as_str()));
+        self.anonymous().get(&path).await?.document().await
+    }
+
+    pub async fn subject_info(&self, subject: &Subject) -> Result<SubjectInfo> {
+        let path = format!("accounts/{}?flat=true", encode_path_segment(subject.as_str()));
+        self.anonymous().get(&path).await?.document().await
+    }
+
+    pub async fn resolve(&self, id: &Pid) -> Result<ObjectLocationList> {
+        self.get(&path_of("resolve", id)?).await?.document().await
     }
 
     /// The page as it came, for a `ListingReader`.
@@ -103,21 +141,17 @@ impl Client {
     }
 
     pub async fn object(&self, pid: &Pid, scratch: &Path) -> Result<Download> {
-        let reply = self.get(&path_of("object", pid)?).await?;
-        reply.download(scratch, self.limits.max_object_size).await
+        self.open_object(pid).await?.download(scratch, self.limits.max_object_size).await
+    }
+
+    /// For a caller that takes the bytes as they come.
+    pub async fn open_object(&self, pid: &Pid) -> Result<Reply> {
+        self.get(&path_of("object", pid)?).await
     }
 
     pub async fn checksum(&self, pid: &Pid, algorithm: &str) -> Result<Checksum> {
         let (path, algorithm) = (path_of("checksum", pid)?, encode_query_value(algorithm));
         self.get(&format!("{path}?checksumAlgorithm={algorithm}")).await?.document().await
-    }
-
-    pub async fn create(&self, meta: &SystemMetadata, bytes: Vec<u8>) -> Result<()> {
-        let form = Form::new()
-            .text("pid", meta.identifier.to_string())
-            .part("object", Part::bytes(bytes).file_name("content.bin"))
-            .part("sysmeta", self.xml_part(meta));
-        self.post("object", form).await
     }
 
     pub async fn synchronize(&self, pid: &Pid, node: &NodeId) -> Result<()> {
@@ -129,16 +163,17 @@ impl Client {
         self.post("error", Form::new().part("message", self.xml_part(message))).await
     }
 
+    /// `authorityMoved` is a field of our own, which other members pass over.
     pub async fn system_metadata_changed(
         &self,
         pid: &Pid,
-        serial_version: u64,
-        modified: Timestamp,
+        call: &SystemMetadataChanged,
     ) -> Result<()> {
         let form = Form::new()
             .text("pid", pid.to_string())
-            .text("serialVersion", serial_version.to_string())
-            .text("dateSysMetaLastModified", modified.floor_to_millis().to_string());
+            .text("serialVersion", call.serial_version.to_string())
+            .text("dateSysMetaLastModified", call.date_modified.floor_to_millis().to_string());
+        let form = if call.authority_moved() { form.text("authorityMoved", "true") } else { form };
         self.post("dirtySystemMetadata", form).await
     }
 
@@ -148,29 +183,22 @@ impl Client {
     }
 
     async fn get(&self, path: &str) -> Result<Reply> {
-        Reply::to(self.request(Method::GET, path), self.limits).await
+        Reply::to(self.request(Method::GET, path)?, self.limits).await
     }
 
     async fn post(&self, path: &str, form: Form) -> Result<()> {
-        let request = self.request(Method::POST, path).multipart(form);
+        let request = self.request(Method::POST, path)?.multipart(form);
         Reply::to(request, self.limits).await?.discard().await
     }
 
-    fn request(&self, method: Method, path: &str) -> RequestBuilder {
+    fn request(&self, method: Method, path: &str) -> Result<RequestBuilder> {
         let url = format!("{}/{}/{path}", self.base, self.version.as_str());
         let request = self.http.request(method, url);
-        match &self.token {
-            Some(token) => request.bearer_auth(token.expose()),
+        Ok(match &self.bearer {
+            Some(bearer) => request.bearer_auth(bearer.token()?.expose()),
             None => request,
-        }
+        })
     }
-}
-
-/// Chooses the process's TLS provider, which must happen before any client is built.
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds without cmake")]
-pub fn use_ring_for_tls() {
-    // An error means that it has been chosen already.
-    rustls::crypto::ring::default_provider().install_default().ok();
 }
 
 fn path_of(resource: &str, pid: &Pid) -> Result<String> {
@@ -180,15 +208,21 @@ fn path_of(resource: &str, pid: &Pid) -> Result<String> {
     Ok(format!("{resource}/{}", encode_path_segment(pid.as_str())))
 }
 
-/// A member may move us to https or to another path, but may not send us to call on others.
+/// A member may move us to https or to another path, but may not send us to call on others. The
+/// redirect of `resolve` is its answer, and is not followed.
 fn same_host_only() -> Policy {
     Policy::custom(|attempt| {
         let (first, next) = (attempt.previous().first(), attempt.url());
         let is_same_host = first.is_some_and(|first| {
             let is_upgrade = first.scheme() == "http" && next.scheme() == "https";
-            first.origin() == next.origin() || is_upgrade && first.host() == next.host()
+            // The token is dropped only for the hop that changes origin, so that must be the last.
+            let has_moved = attempt.previous().iter().any(|url| url.origin() != first.origin());
+            !has_moved
+                && (first.origin() == next.origin() || is_upgrade && first.host() == next.host())
         });
-        if is_same_host && attempt.previous().len() <= 5 {
+        let is_answer = attempt.status() == reqwest::StatusCode::SEE_OTHER
+            && first.is_some_and(reply::is_resolve);
+        if is_same_host && !is_answer && attempt.previous().len() <= 5 {
             attempt.follow()
         } else {
             attempt.stop()

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use d1sync_proto::dataone::Exception;
 use d1sync_proto::{Document, Timestamp, excerpt};
 use reqwest::header::{CONTENT_TYPE, DATE, HeaderName, LOCATION, RETRY_AFTER};
-use reqwest::{RequestBuilder, Response};
+use reqwest::{RequestBuilder, Response, StatusCode, Url};
 use tokio::time::{Instant, timeout_at};
 
 use super::{CallError, Result};
@@ -25,6 +25,10 @@ pub struct Download {
     pub is_html: bool,
 }
 
+pub(super) fn is_resolve(url: &Url) -> bool {
+    url.path().rsplit('/').nth(1) == Some("resolve")
+}
+
 /// A successful reply whose body has yet to be read.
 pub struct Reply {
     response: Response,
@@ -34,14 +38,17 @@ pub struct Reply {
 }
 
 impl Reply {
-    pub async fn to(request: RequestBuilder, limits: Limits) -> Result<Self> {
+    pub(super) async fn to(request: RequestBuilder, limits: Limits) -> Result<Self> {
         let sent = Instant::now();
         let response = timeout_at(sent + limits.request_timeout, request.send())
             .await
             .map_err(|_| CallError::Timeout(limits.request_timeout))?
             .map_err(|error| CallError::Unreachable(root_cause(&error)))?;
         let reply = Self { response, limits, sent, received: 0 };
-        if reply.response.status().is_success() {
+        let status = reply.response.status();
+        if status.is_success()
+            || status == StatusCode::SEE_OTHER && is_resolve(reply.response.url())
+        {
             Ok(reply)
         } else {
             Err(reply.into_refusal().await)
@@ -97,15 +104,18 @@ impl Reply {
         Ok(bytes)
     }
 
-    async fn chunk(&mut self, limit: u64) -> Result<Option<Bytes>> {
+    /// The next piece of a body that may have `limit` bytes in all.
+    pub async fn chunk(&mut self, limit: u64) -> Result<Option<Bytes>> {
         let past_limit = || CallError::PastLimit(format!("it is past the limit of {limit} bytes"));
         if self.received == 0 && self.response.content_length().is_some_and(|size| size > limit) {
             return Err(past_limit());
         }
-        let allowed = self.limits.time_for(self.received);
+        // A large start must not buy a peer that has fallen silent hours.
+        let for_silence = self.sent.elapsed() + self.limits.request_timeout;
+        let allowed = self.limits.time_for(self.received).min(for_silence);
         let chunk = timeout_at(self.sent + allowed, self.response.chunk())
             .await
-            .map_err(|_| CallError::Timeout(allowed))?
+            .map_err(|_| CallError::Timeout(Duration::from_millis(allowed.as_millis() as u64)))?
             .map_err(|error| {
                 CallError::Garbled(format!("the reply broke off: {}", root_cause(&error)))
             })?;

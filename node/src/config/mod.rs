@@ -7,12 +7,15 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use d1sync_proto::{Pid, XmlLimits};
+use axum::http::HeaderName;
+use d1sync_proto::{Pid, Subject, XmlLimits};
 use ipnet::IpNet;
 pub use layers::parse;
 
 use crate::access::Secret;
 use crate::client::BaseUrl;
+use crate::http::{Door, Listener};
+use crate::tls::{Peers, Tls, TlsFiles};
 
 #[derive(Debug, Clone, clap::Args)]
 pub struct ServerConfig {
@@ -28,9 +31,29 @@ pub struct ServerConfig {
     #[arg(long, value_name = "URL")]
     pub public_url: Option<BaseUrl>,
 
-    /// An address or network of proxies that end TLS; needed to listen off loopback
+    /// An address or network of proxies that end TLS; without --tls-cert, needed off loopback
     #[arg(long, value_name = "CIDR", value_delimiter = ',', value_parser = network)]
     pub trusted_proxy: Vec<IpNet>,
+
+    /// The header in which those proxies pass on a client's certificate, as URL-encoded PEM
+    #[arg(long, value_name = "NAME")]
+    pub proxy_cert_header: Option<HeaderName>,
+
+    /// The certificate to show to the nodes that this one calls [default: --tls-cert]
+    #[arg(long, value_name = "FILE")]
+    pub client_cert: Option<PathBuf>,
+
+    /// Its private key [default: in the certificate's file]
+    #[arg(long, value_name = "FILE", requires = "client_cert")]
+    pub client_key: Option<PathBuf>,
+
+    /// A further issuer of bearer tokens: its RSA public key or certificate, in PEM
+    #[arg(long, value_name = "FILE", value_delimiter = ',')]
+    pub token_issuer: Vec<PathBuf>,
+
+    /// A subject that has an admin's rights here
+    #[arg(long, value_name = "SUBJECT")]
+    pub admin_subject: Vec<Subject>,
 
     /// The admin secret [default: made at first start, in DIR/admin-token]
     #[arg(long, value_name = "SECRET")]
@@ -38,24 +61,59 @@ pub struct ServerConfig {
 
     #[command(flatten, next_help_heading = "Limits")]
     pub limits: Limits,
+
+    /// The most connections at once; more wait to be accepted
+    #[arg(long, value_name = "N", default_value_t = 4096)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    pub max_connections: u32,
+
+    /// The most connections from one address, proxies aside [default: 256; on loopback, no limit]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub max_connections_per_address: Option<u32>,
+
+    /// From the flags that servers share with commands.
+    #[arg(skip)]
+    pub tls: TlsFiles,
 }
 
 impl ServerConfig {
-    /// Opens `--listen`, which speaks plain HTTP and so stays on loopback or behind a proxy.
-    pub fn bind(&self) -> anyhow::Result<TcpListener> {
-        let listener = bind(&self.listen)?;
+    /// Opens `--listen`. Without a certificate it stays on loopback, or behind a proxy. Blocks.
+    pub fn listener(&self) -> anyhow::Result<Listener> {
+        let (socket, tls) = (bind(&self.listen)?, Tls::open(&self.tls, Peers::Anyone)?);
         ensure!(
-            listener.local_addr()?.ip().is_loopback() || !self.trusted_proxy.is_empty(),
-            "cannot listen on {}: plain HTTP is for loopback only, unless --trusted-proxy names \
-             the proxy that ends TLS",
+            tls.has_certificate()
+                || socket.local_addr()?.ip().is_loopback()
+                || !self.trusted_proxy.is_empty(),
+            "cannot listen on {}: plain HTTP is for loopback only; give --tls-cert, or name the \
+             proxy that ends TLS with --trusted-proxy",
             self.listen
         );
-        Ok(listener)
+        ensure!(
+            self.proxy_cert_header.is_none()
+                || !self.trusted_proxy.is_empty() && !self.tls.tls_ca.is_empty(),
+            "--proxy-cert-header needs --trusted-proxy and --tls-ca"
+        );
+        let door = Door {
+            tls,
+            proxies: self.trusted_proxy.clone(),
+            certificate_header: self.proxy_cert_header.clone(),
+            max_streams: 100,
+            max_connections: self.max_connections,
+            max_connections_per_address: self.max_connections_per_address,
+        };
+        Ok(Listener { socket, door })
+    }
+
+    /// For the calls that this server makes. Blocks.
+    pub fn client_tls(&self) -> anyhow::Result<Tls> {
+        Tls::open(&self.tls.or_with(&self.client_cert, &self.client_key), Peers::Anyone)
     }
 
     /// `--public-url`, or else `path` on the address that was bound.
     pub fn base_url(&self, bound: SocketAddr, path: &str) -> String {
-        self.public_url.as_ref().map_or_else(|| format!("http://{bound}{path}"), BaseUrl::to_string)
+        let scheme = if self.tls.tls_cert.is_some() { "https" } else { "http" };
+        let own = || format!("{scheme}://{bound}{path}");
+        self.public_url.as_ref().map_or_else(own, BaseUrl::to_string)
     }
 }
 
@@ -94,6 +152,12 @@ pub struct Limits {
 }
 
 impl Limits {
+    /// What the flags have by default, for commands that do not offer them.
+    pub fn usual() -> Result<Self, clap::Error> {
+        let flags = <Self as clap::Args>::augment_args(clap::Command::new("limits"));
+        clap::FromArgMatches::from_arg_matches(&flags.try_get_matches_from([""])?)
+    }
+
     pub fn xml(&self) -> XmlLimits {
         XmlLimits { max_depth: self.max_xml_depth.into(), max_bytes: self.max_document_size }
     }

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 
 pub use blobs::BlobStore;
 pub use data_dir::DataDir;
-pub use spool::{Blob, Spool, SpoolWriter};
+pub use spool::{Blob, Spool, SpoolWriter, checksum_of};
 use tempfile::NamedTempFile;
 
 /// Replaces a file atomically and durably. Only its owner may read it.

@@ -107,6 +107,33 @@ impl Blob {
         self.spool.size
     }
 
+    pub fn checksum(&self, algorithm: Algorithm) -> Result<Checksum> {
+        if algorithm == Algorithm::Sha256 {
+            return Ok(Checksum { algorithm: algorithm.name().into(), value: self.id.to_string() });
+        }
+        self.spool.checksum(algorithm)
+    }
+
+    /// Does the slow part of storing ahead of time, for a caller that is about to take a lock.
+    pub fn sync(&self) -> Result<()> {
+        match &self.spool.place {
+            Place::File(path) => File::open(path)?.sync_data(),
+            Place::Memory(_) => Ok(()),
+        }
+    }
+
+    pub fn duplicate(&self, scratch: &Path) -> Result<Self> {
+        let place = match &self.spool.place {
+            Place::Memory(bytes) => Place::Memory(bytes.clone()),
+            Place::File(path) => {
+                let copy = NamedTempFile::new_in(scratch)?.into_temp_path();
+                std::fs::copy(path, &copy)?;
+                Place::File(copy)
+            }
+        };
+        Ok(Self { id: self.id.clone(), spool: Spool { place, size: self.spool.size } })
+    }
+
     /// A synced file that needs only its name.
     pub(super) fn into_synced_file(self, scratch: &Path) -> Result<(BlobId, TempPath)> {
         let path = match self.spool.place {
@@ -122,7 +149,7 @@ impl Blob {
     }
 }
 
-pub(super) fn checksum_of(bytes: impl Read, algorithm: Algorithm) -> Result<Checksum> {
+pub fn checksum_of(bytes: impl Read, algorithm: Algorithm) -> Result<Checksum> {
     let mut hasher = algorithm.hasher();
     for_each_chunk(bytes, |chunk| hasher.update(chunk))?;
     Ok(hasher.finish())

@@ -11,11 +11,7 @@ use axum::response::{IntoResponse, Response};
 use d1sync_proto::dataone::{Exception, ExceptionKind};
 use d1sync_proto::{Pid, Version};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Role {
-    Member,
-    Coordinator,
-}
+use crate::access::Denial;
 
 #[derive(Debug, Clone)]
 pub struct ApiError {
@@ -35,8 +31,12 @@ impl ApiError {
         Self::new(ExceptionKind::InvalidRequest, description)
     }
 
-    pub fn invalid_token() -> Self {
-        Self::new(ExceptionKind::InvalidToken, "the bearer token is not one that this node knows")
+    pub fn not_authorized(description: impl ToString) -> Self {
+        Self::new(ExceptionKind::NotAuthorized, description)
+    }
+
+    pub fn not_found(description: impl ToString) -> Self {
+        Self::new(ExceptionKind::NotFound, description)
     }
 
     /// A ServiceFailure that is worth trying again, here or on another coordinator.
@@ -57,6 +57,12 @@ impl From<std::io::Error> for ApiError {
     }
 }
 
+impl From<Denial> for ApiError {
+    fn from(denial: Denial) -> Self {
+        Self::new(ExceptionKind::InvalidToken, denial)
+    }
+}
+
 impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
@@ -64,9 +70,9 @@ impl IntoResponse for ApiError {
     }
 }
 
-pub async fn render(State(role): State<Role>, request: Request, next: Next) -> Response {
+/// `codes` has the method's detail codes, each after the [`letter`] of its error.
+pub async fn render(State(codes): State<&'static str>, request: Request, next: Next) -> Response {
     let method = request.method().clone();
-    let codes = detail_codes(role, &method, request.uri().path());
     let mut response = next.run(request).await;
     let Some(error) = response.extensions_mut().remove::<ApiError>() else {
         return response;
@@ -115,30 +121,7 @@ fn letter(kind: ExceptionKind) -> char {
         ExceptionKind::ServiceFailure => 'S',
         ExceptionKind::InvalidToken => 'T',
         ExceptionKind::IdentifierNotUnique => 'U',
+        ExceptionKind::VersionMismatch => 'V',
         ExceptionKind::InsufficientResources => 'X',
-    }
-}
-
-/// The codes of the method at `path`, which starts at the version, each after its [`letter`].
-fn detail_codes(role: Role, method: &Method, path: &str) -> &'static str {
-    let mut segments = path.split('/').skip(2);
-    let (resource, names_one) = (segments.next().unwrap_or_default(), segments.next().is_some());
-    match (method.as_str(), resource, names_one, role) {
-        ("GET", "monitor", ..) => "X2045 S2042 N2041",
-        ("GET", "object", false, _) => "A1520 T1530 B1540 S1580 N1560",
-        ("GET", "object", true, _) => "A1000 T1010 F1020 S1030 N1001 X1002",
-        ("HEAD", "object", true, Role::Member) => "A1360 T1370 F1380 S1390 N1361",
-        ("HEAD", "object", true, Role::Coordinator) => "A4934 T4932 F4933 S4931 N4930",
-        ("GET", "meta", true, _) => "A1040 T1050 F1060 S1090 N1041",
-        ("GET", "checksum", true, _) => "A1400 T1430 F1420 B1402 S1410 N1401",
-        ("POST", "object", _, Role::Member) => "A1100 T1110 B1102 M1180 U1120 X1160 S1190 N1101",
-        ("GET", "" | "node", false, Role::Member) => "S2162 N2160",
-        ("GET", "", false, Role::Coordinator) => "S4803 N4802",
-        ("GET", "node", false, Role::Coordinator) => "S4801 N4800",
-        ("GET", "formats", false, _) => "S4841 N4840",
-        ("GET", "formats", true, _) => "F4848 S4846 N4845",
-        ("GET" | "HEAD", "resolve", ..) => "A4120 T4130 F4140 S4150 N4131",
-        ("POST", "synchronize", ..) => "A4962 T4963 S4961 N4960",
-        _ => "",
     }
 }

@@ -1,12 +1,18 @@
-//! The body of a POST: `multipart/form-data` as clients send it, `multipart/mixed` as the
+//! The body of a POST or PUT: `multipart/form-data` as clients send it, `multipart/mixed` as the
 //! specification has it, or URL-encoded as `curl -d` sends it. Parts may come in any order.
 
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::path::Path;
+use std::str::FromStr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use axum::extract::Request;
 use axum::http::header::CONTENT_TYPE;
 use d1sync_proto::dataone::ExceptionKind;
+use d1sync_proto::{Document, Pid, Subject};
+use futures_util::StreamExt;
 use multer::{Constraints, Multipart, SizeLimit};
 use tokio::time::{Instant, timeout, timeout_at};
 
@@ -15,9 +21,11 @@ use crate::config::Limits;
 use crate::disk::{Spool, SpoolWriter};
 
 const MAX_PARTS: usize = 16;
+/// What the parser may hold of an object before it hands it on.
+const READ_AHEAD: u64 = 32 << 20;
 
-#[derive(Default)]
 pub struct Form {
+    pub(super) limits: Limits,
     fields: HashMap<String, Vec<u8>>,
     object: Option<Spool>,
 }
@@ -38,35 +46,53 @@ impl Form {
             .per_field(limits.max_document_size)
             .for_field("object", object_size)
             .whole_stream(object_size.saturating_add(2 * limits.max_document_size));
-        let body = request.into_body().into_data_stream();
+
+        // The parser keeps whatever it cannot place, such as a preamble with no end. So the body
+        // may run only so far ahead of what has reached the spool.
+        let (spooled, mut arrived) = (Arc::new(AtomicU64::new(0)), 0);
+        let (progress, most_held) = (spooled.clone(), 2 * limits.max_document_size + READ_AHEAD);
+        let body = request.into_body().into_data_stream().map(move |chunk| {
+            let chunk = chunk.map_err(|error| crate::root_cause(&error))?;
+            arrived += chunk.len() as u64;
+            if arrived - progress.load(Ordering::Relaxed) > most_held {
+                return Err(format!("more than {most_held} bytes of it are outside the object"));
+            }
+            Ok(chunk)
+        });
         let parts =
             Multipart::with_constraints(body, boundary, Constraints::new().size_limit(sizes));
-        Self::read_parts(parts, limits, scratch).await
+        Self::read_parts(parts, limits, scratch, &spooled).await
     }
 
     async fn read_parts(
         mut parts: Multipart<'_>,
         limits: Limits,
         scratch: Option<&Path>,
+        spooled: &AtomicU64,
     ) -> ApiResult<Self> {
-        let (mut form, started, mut received) = (Self::default(), Instant::now(), 0);
+        let mut form = Self { limits, fields: HashMap::new(), object: None };
+        let started = Instant::now();
+        // A large start must not buy a silent sender hours.
+        let deadline = || {
+            let for_all = started + limits.time_for(spooled.load(Ordering::Relaxed));
+            for_all.min(Instant::now() + limits.request_timeout)
+        };
         for _ in 0..MAX_PARTS {
-            let deadline = |received| started + limits.time_for(received);
-            let Some(mut part) = in_time(deadline(received), parts.next_field()).await? else {
+            let Some(mut part) = in_time(deadline(), parts.next_field()).await? else {
                 return Ok(form);
             };
             let name = part.name().unwrap_or_default().to_owned();
             let is_repeated = match scratch.filter(|_| name == "object") {
                 Some(scratch) => {
                     let mut spool = SpoolWriter::new(scratch);
-                    while let Some(chunk) = in_time(deadline(received), part.chunk()).await? {
-                        received += chunk.len() as u64;
+                    while let Some(chunk) = in_time(deadline(), part.chunk()).await? {
+                        spooled.fetch_add(chunk.len() as u64, Ordering::Relaxed);
                         spool.write(&chunk).await?;
                     }
                     form.object.replace(spool.finish().await?).is_some()
                 }
                 None => {
-                    let bytes = in_time(deadline(received), part.bytes()).await?;
+                    let bytes = in_time(deadline(), part.bytes()).await?;
                     form.fields.insert(name.clone(), bytes.into()).is_some()
                 }
             };
@@ -86,7 +112,7 @@ impl Form {
         })?;
         let pairs = Parameters::parse(&String::from_utf8_lossy(&body))?.0;
         let fields = pairs.into_iter().map(|(name, value)| (name, value.into_bytes())).collect();
-        Ok(Self { fields, object: None })
+        Ok(Self { limits, fields, object: None })
     }
 
     pub fn bytes(&self, name: &str) -> ApiResult<&[u8]> {
@@ -98,10 +124,32 @@ impl Form {
         text.transpose().map_err(|_| ApiError::invalid_request(format!("{name} is not UTF-8")))
     }
 
+    pub fn has(&self, name: &str) -> bool {
+        self.fields.contains_key(name)
+    }
+
+    pub fn value<T: FromStr<Err: Display>>(&self, name: &str) -> ApiResult<T> {
+        let text = self.optional_text(name)?.ok_or_else(|| missing(name))?;
+        text.parse().map_err(|fault| wrong(name, fault))
+    }
+
+    pub fn document<D: Document>(&self, name: &str) -> ApiResult<D> {
+        D::from_xml(self.bytes(name)?, self.limits.xml()).map_err(|fault| wrong(name, fault))
+    }
+
+    /// The specification has it as text, and DataONE's Python client sends a `subject` document.
+    pub fn subject(&self, name: &str) -> ApiResult<Subject> {
+        if self.bytes(name)?.starts_with(b"<") { self.document(name) } else { self.value(name) }
+    }
+
+    pub fn identifier(&self, name: &str) -> ApiResult<Pid> {
+        let text = self.optional_text(name)?.ok_or_else(|| missing(name))?;
+        self.limits.identifier(text).map_err(ApiError::invalid_request)
+    }
+
     /// The specification calls this field `id` in places, and clients call it `pid`.
-    pub fn pid(&self, limits: Limits) -> ApiResult<d1sync_proto::Pid> {
-        let text = self.optional_text("pid")?.or(self.optional_text("id")?);
-        limits.identifier(text.ok_or_else(|| missing("pid"))?).map_err(ApiError::invalid_request)
+    pub fn pid(&self) -> ApiResult<Pid> {
+        self.identifier(if self.has("id") && !self.has("pid") { "id" } else { "pid" })
     }
 
     pub fn take_object(&mut self) -> ApiResult<Spool> {
@@ -119,6 +167,9 @@ async fn in_time<T>(
                 (format!("the part {:?}", field_name.unwrap_or_default()), limit)
             }
             multer::Error::StreamSizeExceeded { limit } => ("the body".to_owned(), limit),
+            multer::Error::StreamReadFailed(cause) => {
+                return ApiError::invalid_request(format!("the body is broken: {cause}"));
+            }
             other => return ApiError::invalid_request(format!("the body is broken: {other}")),
         };
         let description = format!("{what} is past the limit of {limit} bytes");
@@ -128,6 +179,10 @@ async fn in_time<T>(
 
 fn too_slow() -> ApiError {
     ApiError::invalid_request("the body did not arrive in time")
+}
+
+fn wrong(name: &str, fault: impl Display) -> ApiError {
+    ApiError::invalid_request(format!("the part {name:?} is wrong: {fault}"))
 }
 
 fn missing(name: &str) -> ApiError {

@@ -7,9 +7,12 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use d1sync_proto::dataone::ExceptionKind;
 use d1sync_proto::url::{decode_path_segment, decode_query_value};
-use d1sync_proto::{Version, excerpt};
+use d1sync_proto::{Timestamp, Version, excerpt};
 
 use super::{ApiError, ApiResult};
+
+const DEFAULT_PAGE: usize = 1000;
+const LARGEST_PAGE: usize = 10_000;
 
 pub struct ApiVersion(pub Version);
 
@@ -28,11 +31,16 @@ impl<S: Sync> FromRequestParts<S> for ApiVersion {
 /// All that follows the resource's name, decoded once. A slash may come bare or escaped.
 pub struct Identifier<T>(pub T);
 
+/// The segment of the path at which a route's identifier starts, not counting the version.
+#[derive(Clone, Copy)]
+pub(super) struct IdentifierAt(pub usize);
+
 impl<S: Sync, T: FromStr<Err: Display>> FromRequestParts<S> for Identifier<T> {
     type Rejection = ApiError;
 
     async fn from_request_parts(request: &mut Parts, _: &S) -> ApiResult<Self> {
-        let encoded = request.uri.path().splitn(4, '/').nth(3).unwrap_or_default();
+        let skipped = request.extensions.get().map_or(0, |&IdentifierAt(segment)| segment + 1);
+        let encoded = request.uri.path().splitn(skipped + 1, '/').nth(skipped).unwrap_or_default();
         let parsed = match decode_path_segment(encoded) {
             Some(text) => text.parse().map_err(|error: T::Err| error.to_string()),
             None => Err("the escapes in the identifier do not spell UTF-8".to_owned()),
@@ -67,6 +75,33 @@ impl Parameters {
                 excerpt(value, 60)
             ))
         })
+    }
+
+    pub fn required<T: FromStr<Err: Display>>(&self, name: &str) -> ApiResult<T> {
+        let missing = || ApiError::invalid_request(format!("the parameter {name} is missing"));
+        self.get(name)?.ok_or_else(missing)
+    }
+
+    pub fn date(&self, name: &str) -> ApiResult<Option<Timestamp>> {
+        // A date has no spaces, so one here was an unescaped plus before its offset.
+        let date = self.get::<String>(name)?.map(|text| text.replace(' ', "+").parse());
+        date.transpose().map_err(|error| ApiError::invalid_request(format!("{name}: {error}")))
+    }
+
+    /// Java sends 1 and 0, and R sends TRUE and FALSE.
+    pub fn switch(&self, name: &str) -> ApiResult<Option<bool>> {
+        match self.get::<String>(name)?.map(|text| text.to_ascii_lowercase()).as_deref() {
+            None => Ok(None),
+            Some("true" | "1") => Ok(Some(true)),
+            Some("false" | "0") => Ok(Some(false)),
+            Some(_) => Err(ApiError::invalid_request(format!("{name} is neither true nor false"))),
+        }
+    }
+
+    /// `start` and `count`.
+    pub fn slice(&self) -> ApiResult<(u64, usize)> {
+        let start = self.get::<u32>("start")?.unwrap_or(0).into();
+        Ok((start, self.get("count")?.unwrap_or(DEFAULT_PAGE).min(LARGEST_PAGE)))
     }
 }
 

@@ -1,94 +1,161 @@
 //! The accept loop: HTTP/1.1 and HTTP/2 (for gRPC) on one port, with bounds on what a client can
 //! hold, and a stop that lets requests finish.
 
+use std::io;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use axum::Router;
+use axum::body::Body;
 use axum::http::header::DATE;
-use axum::http::{Request, Uri};
-use axum::middleware::map_response;
+use axum::http::{Extensions, Request, StatusCode, Uri};
+use axum::middleware::map_request;
 use axum::response::Response;
+use futures_util::TryFutureExt;
 use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto::Builder;
-use hyper_util::server::graceful::GracefulShutdown;
-use ipnet::IpNet;
-use tokio::net::TcpListener;
+use hyper_util::server::graceful::{GracefulShutdown, Watcher};
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
+use tokio_io_timeout::TimeoutStream;
 use tokio_util::sync::CancellationToken;
 use tower::ServiceExt;
 
-const MAX_CONNECTIONS: usize = 4096;
+use super::door::Census;
+use super::{Door, header_case};
+
+/// hyper cuts a client off at about twice this, but cannot say why.
+const MAX_HEADER_BYTES: usize = 64 << 10;
 const TIME_FOR_HEADERS: Duration = Duration::from_secs(30);
+/// For a client that takes nothing of what it has asked for.
+pub(super) const LONGEST_STALL: Duration = Duration::from_mins(5);
 const TIME_TO_FINISH: Duration = Duration::from_secs(10);
 
-/// Serves callers on loopback and in `proxies` until `stop`, and then until their requests end.
-pub async fn serve(
-    listener: std::net::TcpListener,
-    routes: Router,
-    proxies: Vec<IpNet>,
-    stop: CancellationToken,
-) -> std::io::Result<()> {
-    listener.set_nonblocking(true)?;
-    let listener = TcpListener::from_std(listener)?;
-    let routes = routes.layer(map_response(with_date));
+pub struct Listener {
+    pub socket: std::net::TcpListener,
+    pub door: Door,
+}
+
+impl Listener {
+    /// Serves until `stop`, and then until the requests under way have ended.
+    pub async fn serve(self, routes: Router, stop: CancellationToken) -> io::Result<()> {
+        self.socket.set_nonblocking(true)?;
+        let listener = TcpListener::from_std(self.socket)?;
+        let places = Arc::new(Semaphore::new(self.door.max_connections as usize));
+        let routes = routes.layer(map_request(within_header_limit));
+        let builder = builder(self.door.max_streams);
+        let spellings = header_case::spellings().await?;
+        let server = Arc::new(Server { door: self.door, routes, builder, spellings, stop });
+
+        let (graceful, mut connections) = (GracefulShutdown::new(), JoinSet::new());
+        let census = Arc::<Census>::default();
+        let accept = async || (places.clone().acquire_owned().await, listener.accept().await);
+        while let Some((place, accepted)) = server.stop.run_until_cancelled(accept()).await {
+            while connections.try_join_next().is_some() {}
+            let (socket, peer) = match accepted {
+                Ok((socket, peer)) => (socket, peer.ip().to_canonical()),
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                }
+            };
+            let Some(counted) = census.count(peer, server.door.connections_for(peer)) else {
+                tracing::debug!("{peer} may not connect, or is at its limit of connections");
+                continue;
+            };
+            let (server, watcher) = (server.clone(), graceful.watcher());
+            connections.spawn(async move {
+                let _held = (place, counted);
+                server.converse(socket, peer, watcher).await;
+            });
+        }
+        drop(listener);
+        timeout(TIME_TO_FINISH, graceful.shutdown()).await.ok();
+        connections.shutdown().await;
+        Ok(())
+    }
+}
+
+fn builder(max_streams: u32) -> Builder<TokioExecutor> {
     let mut builder = Builder::new(TokioExecutor::new());
     builder.http1().timer(TokioTimer::new()).header_read_timeout(TIME_FOR_HEADERS);
-    builder.http1().title_case_headers(true);
+    builder.http1().title_case_headers(true).max_buf_size(2 * MAX_HEADER_BYTES);
     builder.http2().timer(TokioTimer::new()).keep_alive_interval(TIME_FOR_HEADERS);
-    builder.http2().max_concurrent_streams(1024).max_pending_accept_reset_streams(1024);
+    builder.http2().max_concurrent_streams(max_streams).max_pending_accept_reset_streams(1024);
+    builder.http2().max_header_list_size(2 * MAX_HEADER_BYTES as u32);
+    builder
+}
 
-    let (graceful, mut connections) = (GracefulShutdown::new(), JoinSet::new());
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let accept = async || (places.clone().acquire_owned().await, listener.accept().await);
-    while let Some((place, accepted)) = stop.run_until_cancelled(accept()).await {
-        while connections.try_join_next().is_some() {}
-        let socket = match accepted {
-            Ok((socket, peer)) if is_trusted(peer.ip(), &proxies) => socket,
-            Ok(_) => continue,
-            Err(error) => {
-                tracing::warn!("cannot accept a connection: {error}");
-                sleep(Duration::from_millis(100)).await;
-                continue;
+struct Server {
+    door: Door,
+    routes: Router,
+    builder: Builder<TokioExecutor>,
+    spellings: Extensions,
+    stop: CancellationToken,
+}
+
+impl Server {
+    async fn converse(self: &Arc<Self>, socket: TcpStream, peer: IpAddr, watcher: Watcher) {
+        socket.set_nodelay(true).ok();
+        let mut socket = TimeoutStream::new(socket);
+        socket.set_write_timeout(Some(LONGEST_STALL));
+        let handshake = timeout(TIME_FOR_HEADERS, self.door.tls.accept(Box::pin(socket)));
+        let (stream, certificate) = match self.stop.run_until_cancelled(handshake).await {
+            Some(Ok(Ok((stream, certificate)))) => (stream, certificate.map(Arc::new)),
+            Some(Ok(Err(fault))) => return tracing::debug!("no TLS with {peer}: {fault}"),
+            _ => return,
+        };
+
+        let has_asked = AtomicBool::new(false);
+        let service = service_fn(|mut request: Request<Incoming>| {
+            has_asked.store(true, Ordering::Relaxed);
+            let origin = self.door.origin(peer, certificate.as_ref(), request.headers());
+            request.extensions_mut().insert(origin);
+            let (server, routes) = (self.clone(), self.routes.clone());
+            routes.oneshot(trim_slash(request)).map_ok(move |response| server.finish(response))
+        });
+        // hyper's own timer starts only once it knows which protocol the client speaks.
+        let never_asks = async {
+            sleep(TIME_FOR_HEADERS).await;
+            if has_asked.load(Ordering::Relaxed) {
+                std::future::pending().await
             }
         };
-        let (builder, routes, watcher) = (builder.clone(), routes.clone(), graceful.watcher());
-        let stop = stop.clone();
-        connections.spawn(async move {
-            let _place = place;
-            socket.set_nodelay(true).ok();
-            // hyper's own timer starts only once it knows which protocol the client speaks.
-            let first_byte = timeout(TIME_FOR_HEADERS, socket.readable());
-            if let Some(Ok(Ok(()))) = stop.run_until_cancelled(first_byte).await {
-                let service =
-                    service_fn(move |request| routes.clone().oneshot(trim_slash(request)));
-                watcher.watch(builder.serve_connection(TokioIo::new(socket), service)).await.ok();
-            }
-        });
+        tokio::select! {
+            _ = watcher.watch(self.builder.serve_connection(TokioIo::new(stream), service)) => {}
+            () = never_asks => {}
+        }
     }
-    drop(listener);
-    timeout(TIME_TO_FINISH, graceful.shutdown()).await.ok();
-    connections.shutdown().await;
-    Ok(())
+
+    fn finish(&self, mut response: Response) -> Response {
+        // A coordinator sets its watermark by this header. hyper's own stands still, in the future,
+        // for as long as the clock has been set back.
+        if let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).parse() {
+            response.headers_mut().entry(DATE).or_insert(now);
+        }
+        if response.headers().keys().any(|name| name.as_str().starts_with("dataone-")) {
+            response.extensions_mut().extend(self.spellings.clone());
+        }
+        response
+    }
 }
 
-fn is_trusted(peer: IpAddr, proxies: &[IpNet]) -> bool {
-    let peer = peer.to_canonical();
-    peer.is_loopback() || proxies.iter().any(|network| network.contains(&peer))
-}
-
-/// A coordinator sets its watermark by this header. hyper's own stands still, in the future, for as
-/// long as the clock has been set back.
-async fn with_date(mut response: Response) -> Response {
-    if let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).parse() {
-        response.headers_mut().entry(DATE).or_insert(now);
+async fn within_header_limit(
+    request: Request<Body>,
+) -> Result<Request<Body>, (StatusCode, String)> {
+    let sizes = request.headers().iter().map(|(name, value)| name.as_str().len() + value.len());
+    if sizes.sum::<usize>() > MAX_HEADER_BYTES {
+        let reason = format!("the headers are past the limit of {MAX_HEADER_BYTES} bytes\n");
+        return Err((StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, reason));
     }
-    response
+    Ok(request)
 }
 
 /// DataONE's clients add a final slash to some paths. One in an identifier comes escaped.

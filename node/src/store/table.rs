@@ -4,7 +4,7 @@
 use std::io::{Error, ErrorKind, Result};
 use std::marker::PhantomData;
 
-use d1sync_proto::{BlobId, FormatId, NodeId, Pid, Timestamp};
+use d1sync_proto::{BlobId, FormatId, NodeId, Pid, Subject, Timestamp};
 use prost::Message;
 
 use super::{Read, Transaction};
@@ -168,7 +168,7 @@ impl Key for Timestamp {
     }
 }
 
-/// Only for digests, which all have one length.
+/// Only as the last part of a key, or for digests, which all have one length.
 impl Key for Vec<u8> {
     fn append_to(&self, bytes: &mut Vec<u8>) {
         bytes.extend(self);
@@ -184,14 +184,14 @@ impl Key for BlobId {
 macro_rules! text_keys {
     ($($name:ty),+) => {$(
         impl Key for $name {
-            /// A name has no control characters, so a zero can end it.
+            /// No name has a zero in it, so a zero can end it.
             fn append_to(&self, bytes: &mut Vec<u8>) {
                 bytes.extend(self.as_str().bytes().chain([0]));
             }
         }
     )+};
 }
-text_keys!(Pid, NodeId, FormatId);
+text_keys!(Pid, NodeId, FormatId, Subject);
 
 macro_rules! tuple_keys {
     ($(($($part:ident . $index:tt),*)),+) => {$(

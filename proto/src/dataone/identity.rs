@@ -1,7 +1,33 @@
 //! People, groups and sessions.
 
+use std::collections::BTreeSet;
+
 use super::{Group, Person, Session, SubjectInfo, SubjectList};
+use crate::Subject;
 use crate::xml::{Element, NonEmpty, Result, Writer, Xml};
+
+impl SubjectInfo {
+    /// All that this says `subject` also is: its equivalent identities, the groups of any of them
+    /// and the groups of those, and verifiedUser. People who merely appear in it add nothing.
+    pub fn aliases_of(&self, subject: &Subject) -> BTreeSet<Subject> {
+        let (mut found, mut to_visit) = (BTreeSet::from([subject.clone()]), vec![subject]);
+        let mut is_verified = false;
+        while let Some(next) = to_visit.pop() {
+            let mut linked = Vec::new();
+            for person in self.persons.iter().filter(|person| person.subject == *next) {
+                is_verified |= person.verified();
+                linked.extend(person.equivalent_identities.iter().chain(&person.member_of));
+            }
+            let groups = self.groups.iter().filter(|group| group.members.contains(next));
+            linked.extend(groups.map(|group| &group.subject));
+            linked.retain(|&other| !other.is_symbolic() && found.insert(other.clone()));
+            to_visit.extend(linked);
+        }
+        found.remove(subject);
+        found.extend(is_verified.then(Subject::verified));
+        found
+    }
+}
 
 impl Xml for Person {
     fn read(element: &mut Element) -> Result<Self> {

@@ -22,6 +22,10 @@ include!(concat!(env!("OUT_DIR"), "/d1sync.dataone.rs"));
 
 /// The property of a node document in which a member says how many requests it takes at once.
 pub const MAX_REQUESTS_PROPERTY: &str = "d1sync_max_requests";
+/// The property by which a member says that it takes tokens that are made out to it alone.
+pub const TAKES_TOKENS_PROPERTY: &str = "d1sync_takes_tokens";
+/// The property in which the coordinators publish the key of their tokens: its DER, in base64.
+pub const TOKEN_KEY_PROPERTY: &str = "d1sync_token_key";
 
 macro_rules! documents {
     ($($schema:ident: $($type:ty = $root:literal),+;)+) => {$($(

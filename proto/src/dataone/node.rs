@@ -24,6 +24,21 @@ impl Node {
         let property = self.properties.iter().find(|property| property.key == key)?;
         Some(&property.value)
     }
+
+    pub fn takes_tokens(&self) -> bool {
+        self.property(TAKES_TOKENS_PROPERTY) == Some("true")
+    }
+
+    /// The newest version that the node offers. One that names none is taken to be old.
+    pub fn newest_version(&self) -> Version {
+        self.versions().pop().unwrap_or(Version::V1)
+    }
+}
+
+impl Property {
+    pub fn new(key: &str, value: impl ToString) -> Self {
+        Self { key: key.to_owned(), value: value.to_string(), property_type: None }
+    }
 }
 
 xml_words!(NodeType { Member = "mn", Coordinator = "cn", Monitor = "Monitor" });

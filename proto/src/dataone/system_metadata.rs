@@ -15,13 +15,11 @@ impl SystemMetadata {
         }
     }
 
-    /// Whether the rights holder or an access rule gives this very subject `wanted`.
-    pub fn grants(&self, subject: &Subject, wanted: Permission) -> bool {
-        let mut rules = self.access_policy.iter().flat_map(|policy| &policy.rules);
-        self.rights_holder == *subject
-            || rules.any(|rule| {
-                rule.subjects.contains(subject) && rule.permissions().any(|given| given >= wanted)
-            })
+    /// The rights holder, and those to whom an access rule gives `wanted` or more.
+    pub fn subjects_with(&self, wanted: Permission) -> impl Iterator<Item = &Subject> {
+        let rules = self.access_policy.iter().flat_map(|policy| &policy.rules);
+        let enough = rules.filter(move |rule| rule.permissions().any(|given| given >= wanted));
+        enough.flat_map(|rule| &rule.subjects).chain([&self.rights_holder])
     }
 
     /// The nodes that hold a good copy.
@@ -84,6 +82,25 @@ impl Xml for SystemMetadata {
 }
 
 xml_words!(Permission { Read = "read", Write = "write", ChangePermission = "changePermission" });
+
+impl Permission {
+    /// As in "may not … this object".
+    pub fn verb(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::ChangePermission => "change the permissions of",
+        }
+    }
+}
+
+impl std::str::FromStr for Permission {
+    type Err = crate::InvalidValue;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        crate::xml::Word::parse(text)
+    }
+}
 
 impl AccessPolicy {
     /// A policy of one rule.

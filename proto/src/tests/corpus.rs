@@ -8,7 +8,7 @@ use std::process::Command;
 use crate::dataone::*;
 use crate::{Document, Version, XmlError, XmlLimits, url};
 
-fn corpus(name: &str) -> PathBuf {
+pub fn corpus(name: &str) -> PathBuf {
     PathBuf::from(std::env::var("D1_CORPUS").expect("set D1_CORPUS")).join("dataone").join(name)
 }
 

@@ -126,6 +126,25 @@ impl Subject {
     pub fn authenticated() -> Self {
         Self("authenticatedUser".to_owned())
     }
+
+    /// Every caller whose account an admin has verified.
+    pub fn verified() -> Self {
+        Self("verifiedUser".to_owned())
+    }
+
+    /// Stands in a log for a caller whom the reader may not know.
+    pub fn redacted() -> Self {
+        Self("redacted".to_owned())
+    }
+
+    pub fn is_public(&self) -> bool {
+        self.0 == "public"
+    }
+
+    /// Whether it names a kind of caller, and so can be nobody's own.
+    pub fn is_symbolic(&self) -> bool {
+        [Self::public(), Self::authenticated(), Self::verified()].contains(self)
+    }
 }
 
 impl From<&NodeId> for Subject {

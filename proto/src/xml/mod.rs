@@ -12,7 +12,7 @@ mod tree;
 mod writer;
 
 pub(crate) use element::Element;
-pub(crate) use encoding::decode_stream;
+pub(crate) use encoding::{decode, decode_stream};
 pub(crate) use parser::Parser;
 pub(crate) use scalars::{NonEmpty, Word, xml_words};
 pub(crate) use writer::Writer;

@@ -10,6 +10,7 @@ use std::time::{Duration, SystemTime};
 use axum::body::{Body, Bytes};
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
+use d1sync_node::http::{Door, Listener};
 use futures_util::stream;
 pub use repository::{Call, Order, Repository};
 use tokio::sync::watch;
@@ -77,8 +78,8 @@ impl ScriptedMember {
     pub fn switch_on(&mut self) {
         let listener = std::net::TcpListener::bind(&self.address).unwrap();
         let routes = axum::Router::new().fallback(handle).with_state(self.shared.clone());
-        let serving =
-            d1sync_node::http::serve(listener, routes, Vec::new(), CancellationToken::new());
+        let door = Door::for_coordinators(super::no_tls());
+        let serving = Listener { socket: listener, door }.serve(routes, CancellationToken::new());
         self.server = Some(RUNTIME.spawn(async { serving.await.unwrap() }));
     }
 
@@ -145,7 +146,7 @@ impl Drop for UnderWay {
 
 async fn handle(State(shared): State<Arc<Shared>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
-    let call = Call::new(&head.uri, &axum::body::to_bytes(body, usize::MAX).await.unwrap());
+    let call = Call::new(&head, &axum::body::to_bytes(body, usize::MAX).await.unwrap());
     let (answer, (status, body), clock) = {
         let mut script = shared.script.lock().unwrap();
         let mut repository = shared.repository.lock().unwrap();

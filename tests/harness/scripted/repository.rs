@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
-use axum::http::Uri;
+use axum::http::request::Parts;
 use d1sync_proto::dataone::*;
 use d1sync_proto::url::{decode_path_segment, decode_query_value};
 use d1sync_proto::{Document, Timestamp, Version};
@@ -18,11 +18,12 @@ pub struct Call {
     pub pid: String,
     pub query: BTreeMap<String, String>,
     pub body: String,
+    pub bearer: Option<String>,
     pub time: Instant,
 }
 
 impl Call {
-    pub fn new(uri: &Uri, body: &[u8]) -> Self {
+    pub fn new(Parts { uri, headers, .. }: &Parts, body: &[u8]) -> Self {
         let mut segments = uri.path().splitn(5, '/').skip(2).chain(std::iter::repeat(""));
         let [version, resource, pid] = [(); 3].map(|()| segments.next().unwrap());
         let method = match (resource, pid) {
@@ -46,6 +47,9 @@ impl Call {
                 .map(|(name, value)| (name.to_owned(), decode_query_value(value).unwrap()))
                 .collect(),
             body: String::from_utf8_lossy(body).into_owned(),
+            bearer: headers
+                .get("authorization")
+                .map(|value| value.to_str().unwrap().replace("Bearer ", "")),
             time: Instant::now(),
         }
     }

@@ -3,7 +3,7 @@
 use std::io;
 
 use d1sync_node::store::Read;
-use d1sync_proto::state::{Cause, HarvestReport, Member, Outage, Stage, Tally, Task};
+use d1sync_proto::state::{Application, Cause, HarvestReport, Member, Outage, Stage, Tally, Task};
 use d1sync_proto::{Timestamp, Version, v1};
 
 use crate::state::members;
@@ -72,6 +72,19 @@ pub fn harvest(report: &HarvestReport) -> v1::HarvestReport {
         changed,
         malformed,
         unlisted,
+    }
+}
+
+pub fn application(
+    Application { document, applicant, time: sent }: &Application,
+) -> v1::Application {
+    v1::Application {
+        id: document.identifier.to_string(),
+        name: document.name.clone(),
+        url: document.base_url.clone(),
+        subjects: document.subjects.iter().map(ToString::to_string).collect(),
+        applicant: applicant.to_string(),
+        registered_at: time(*sent),
     }
 }
 

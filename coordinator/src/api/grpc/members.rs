@@ -17,15 +17,17 @@ use tonic::{Code, Status};
 use super::{Result, describe, explain, invalid, parse, parse_optional};
 use crate::api::Api;
 use crate::state::members::{LARGEST_MAX_REQUESTS, not_registered};
-use crate::state::tables::MEMBERS;
+use crate::state::tables::{APPLICATIONS, MEMBERS};
 use crate::sync::{check_document, discover, schedule};
 
 pub async fn list(api: &Api) -> Result<MemberList> {
     let now = api.cluster.store.now();
-    let members = api.cluster.read(move |store| {
-        MEMBERS.scan(store, ()).map(|member| describe::member(store, &member?, now)).collect()
+    let list = api.cluster.read(move |store| {
+        let members = MEMBERS.scan(store, ()).map(|member| describe::member(store, &member?, now));
+        let applications = APPLICATIONS.all(store, ())?.iter().map(describe::application).collect();
+        Ok(MemberList { members: members.collect::<std::io::Result<_>>()?, applications })
     });
-    Ok(MemberList { members: members.await? })
+    Ok(list.await?)
 }
 
 pub async fn get(api: &Api, node: NodeId) -> Result<v1::Member> {
@@ -48,7 +50,7 @@ pub async fn add(api: &Api, request: &AddMemberRequest) -> Result<AddMemberReply
             Found::Failure(failure) => Err(failure.reason),
             Found::Record(_) => Err("the holder answered another question".to_owned()),
         },
-        None => discover(&url, api.cluster.config.server.limits).await,
+        None => discover(&url, &api.cluster).await,
     };
     let command =
         RegisterMember { max_requests, schedule, ..found.map_err(Status::failed_precondition)? };
@@ -82,7 +84,7 @@ async fn check_has_moved(api: &Api, known: &Member) -> Result<()> {
     }
 }
 
-fn choices(
+pub fn choices(
     max_requests: Option<u32>,
     schedule: &Option<String>,
 ) -> Result<(Option<u32>, Option<Schedule>)> {

@@ -19,7 +19,7 @@ enum Field<'a> {
 }
 
 /// Each setting's name, what it is, and its field with the values that it may have.
-fn fields(settings: &mut Settings) -> [(&'static str, &'static str, Field<'_>); 10] {
+fn fields(settings: &mut Settings) -> [(&'static str, &'static str, Field<'_>); 13] {
     use Field::{Count, Millis, Switch};
     let (moment, second) = (Duration::from_millis(10), Duration::from_secs(1));
     [
@@ -68,6 +68,21 @@ fn fields(settings: &mut Settings) -> [(&'static str, &'static str, Field<'_>); 
             "max-listing-entries",
             "objects after which a listing is given up",
             Count(&mut settings.max_listing_entries, 1..=u64::MAX),
+        ),
+        (
+            "max-pushed",
+            "a member's pushes that may wait at once",
+            Count(&mut settings.max_pushed, 1..=u64::MAX),
+        ),
+        (
+            "max-reservations",
+            "unused reservations that one subject may hold",
+            Count(&mut settings.max_reservations, 0..=u64::MAX),
+        ),
+        (
+            "log-retention",
+            "how long the access log keeps an entry",
+            Millis(&mut settings.log_retention_ms, second),
         ),
     ]
 }

@@ -7,9 +7,8 @@ use d1sync_proto::NodeId;
 use d1sync_proto::Pid;
 use d1sync_proto::commands::command::Action;
 use d1sync_proto::commands::{RetryMember, RetryPid};
-use d1sync_proto::state::Stage;
+use d1sync_proto::state::{Caller, Stage};
 use d1sync_proto::v1::*;
-use tonic::{Request, Status};
 
 use super::{Result, describe, invalid, members, parse, parse_optional};
 use crate::api::Api;
@@ -21,14 +20,9 @@ const MOST_LISTED: u32 = 10_000;
 
 pub async fn synchronize(
     api: &Api,
-    request: Request<SynchronizeRequest>,
+    caller: &Caller,
+    SynchronizeRequest { pid, node }: SynchronizeRequest,
 ) -> Result<SynchronizeReply> {
-    api.cluster.catch_up().await?;
-    let caller = api.identify(request.metadata().as_ref()).await?;
-    let caller = caller.ok_or_else(|| {
-        Status::unauthenticated("the secret is neither the admin's nor a member's")
-    })?;
-    let SynchronizeRequest { pid, node } = request.into_inner();
     let checked = api.cluster.config.server.limits.identifier(&pid).map_err(invalid)?;
     Ok(SynchronizeReply {
         pid,

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use d1sync_node::{blocking, disk};
 use d1sync_proto::state::Event;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Mutex;
@@ -13,7 +12,7 @@ use tokio::sync::Mutex;
 use super::LocalBlobs;
 use super::copies::Search;
 use crate::cluster::{Cluster, Result, repeat};
-use crate::state::tables::EVENTS;
+use crate::state::tables::{BLOB_USES, EVENTS};
 
 /// Most copies that are missing at the commit arrive by themselves within this time.
 const PAUSE: Duration = Duration::from_millis(500);
@@ -63,7 +62,7 @@ impl Cluster {
 
     /// Returns the events whose blobs are still to be waited for.
     async fn fetch_missing(&self, events: Vec<Event>) -> Result<Vec<Event>> {
-        let mut missing = self.blobs.missing_of(events).await?;
+        let mut missing = self.missing_of(events).await?;
         if !missing.is_empty() {
             // Whatever goes wrong with this is made up for below, a blob at a time.
             self.fetch_from_one_peer(
@@ -71,7 +70,7 @@ impl Cluster {
             )
             .await
             .ok();
-            missing = self.blobs.missing_of(missing).await?;
+            missing = self.missing_of(missing).await?;
         }
         let fetches = stream::iter(missing).map(|event| async move {
             let id = event.blob.clone().unwrap_or_default();
@@ -81,31 +80,31 @@ impl Cluster {
         let awaited: Result<Vec<_>> = fetches.buffered(FETCHES_AT_ONCE).try_collect().await;
         Ok(awaited?.into_iter().flatten().collect())
     }
-}
 
-impl LocalBlobs {
-    /// The events that brought a blob which we do not have.
-    async fn missing_of(self: &Arc<Self>, events: Vec<Event>) -> io::Result<Vec<Event>> {
-        let this = self.clone();
-        blocking(move || {
+    /// The events that brought a blob which we do not have, and whose object is not deleted.
+    async fn missing_of(&self, events: Vec<Event>) -> io::Result<Vec<Event>> {
+        let blobs = self.blobs.clone();
+        let missing = self.store.read(move |store| {
             let mut missing = Vec::new();
             for event in events {
                 if let Some(id) = &event.blob
-                    && !this.files.contains(id)?
+                    && !blobs.files.contains(id)?
+                    && BLOB_USES.get(store, (id, &event.pid))?.is_some()
                 {
                     missing.push(event);
                 }
             }
             Ok(missing)
-        })
-        .await
+        });
+        missing.await
     }
+}
 
+impl LocalBlobs {
     async fn note_complete_through(&self, seq: u64) -> io::Result<()> {
         if self.complete_through.swap(seq, Ordering::SeqCst) == seq {
             return Ok(());
         }
-        let (scratch, path) = (self.files.scratch().to_owned(), self.root.join(Self::CURSOR));
-        blocking(move || disk::replace_file_via(&scratch, &path, seq.to_string().as_bytes())).await
+        self.write_cursor(Self::CURSOR, seq).await
     }
 }

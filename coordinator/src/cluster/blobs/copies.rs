@@ -19,7 +19,7 @@ use tonic::{Code, Status, Streaming};
 use crate::cluster::peers::{describe, within};
 use crate::cluster::transfer::{self, chunks_of, time_for};
 use crate::cluster::{Cluster, Error, Result};
-use crate::state::tables::RECORDS;
+use crate::state::tables::{MEMBERS, RECORDS};
 use crate::state::{queue, seats};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
@@ -184,8 +184,14 @@ impl Cluster {
     async fn ask_members_for(&self, id: BlobId, pid: Pid) -> Result<()> {
         let command = Repair { pid: pid.clone() };
         let is_worth_asking = self.store.read(move |store| {
-            let is_current = RECORDS.get_or_default(store, &pid)?.blob == Some(id);
-            Ok(is_current && !queue::tasks_of(store, &pid)?.iter().any(Task::repair))
+            let record = RECORDS.get_or_default(store, &pid)?;
+            let mut has_member = false;
+            for holder in record.meta.holders() {
+                has_member |= MEMBERS.get(store, holder)?.is_some();
+            }
+            Ok(record.blob == Some(id)
+                && has_member
+                && !queue::tasks_of(store, &pid)?.iter().any(Task::repair))
         });
         if is_worth_asking.await? {
             tracing::warn!(

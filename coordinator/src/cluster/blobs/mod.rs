@@ -2,10 +2,11 @@
 //!
 //! They are synced on a majority before the commit that names them (`copies`). The other
 //! coordinators follow the event feed and fetch what they lack (`catch_up`). Now and then each
-//! checks what it has, and removes what no commit came to name (`upkeep`).
+//! checks what it has (`upkeep`). It removes what is deleted, or was never committed (`sweep`).
 
 mod catch_up;
 mod copies;
+mod sweep;
 mod upkeep;
 
 use std::collections::{HashMap, HashSet};
@@ -19,6 +20,7 @@ pub use copies::chunks_of_blob;
 use d1sync_node::disk::{self, Blob, BlobStore, DataDir};
 use d1sync_node::{blocking, lock};
 use d1sync_proto::BlobId;
+pub use sweep::erase_deleted;
 use tokio::sync::Semaphore;
 pub use upkeep::keep_up;
 
@@ -36,7 +38,8 @@ pub struct LocalBlobs {
     /// Holds our notes as well as the blobs, so that they are lost together.
     root: PathBuf,
     complete_through: AtomicU64,
-    /// While orphans are being collected: the blobs that have been stored since that began.
+    sweeping: tokio::sync::Mutex<()>,
+    /// During a sweep: the blobs that have been stored since that began.
     stored_lately: Mutex<Option<HashSet<BlobId>>>,
     /// By seat.
     places_in_flight: Mutex<HashMap<u64, Arc<Semaphore>>>,
@@ -48,14 +51,24 @@ impl LocalBlobs {
     pub fn open(directory: &DataDir) -> io::Result<Self> {
         let root = directory.join("blobs");
         disk::create_directory(&root)?;
-        let cursor = disk::if_present(fs::read_to_string(root.join(Self::CURSOR)))?;
         Ok(Self {
             files: store_in(directory.root(), directory.scratch()),
+            complete_through: Self::read_cursor(&root, Self::CURSOR)?.into(),
             root,
-            complete_through: cursor.and_then(|text| text.parse().ok()).unwrap_or(0).into(),
+            sweeping: tokio::sync::Mutex::default(),
             stored_lately: Mutex::default(),
             places_in_flight: Mutex::default(),
         })
+    }
+
+    fn read_cursor(root: &Path, name: &str) -> io::Result<u64> {
+        let text = disk::if_present(fs::read_to_string(root.join(name)))?;
+        Ok(text.and_then(|text| text.parse().ok()).unwrap_or(0))
+    }
+
+    async fn write_cursor(&self, name: &str, seq: u64) -> io::Result<()> {
+        let (scratch, path) = (self.files.scratch().to_owned(), self.root.join(name));
+        blocking(move || disk::replace_file_via(&scratch, &path, seq.to_string().as_bytes())).await
     }
 
     /// The last event up to which we hold every blob that any coordinator holds.

@@ -1,23 +1,20 @@
-//! The scrub, which reads every blob and replaces what is bad, and the collection of orphans:
-//! blobs that were stored for a commit that never came.
+//! The scrub, which reads every blob and replaces what is bad, and then collects the orphans: blobs
+//! that were stored for a commit that never came.
 
-use std::collections::HashSet;
+use std::fs;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, io};
 
-use d1sync_node::{blocking, disk, lock};
+use d1sync_node::{blocking, disk};
 use d1sync_proto::BlobId;
 use d1sync_proto::state::BlobUse;
-use tokio::time::{Instant, sleep};
 
 use super::copies::Search;
-use crate::cluster::{Cluster, Error, Result, repeat};
-use crate::state::tables::{BLOB_USES, LOCKS};
+use crate::cluster::{Cluster, Result, repeat};
+use crate::state::tables::BLOB_USES;
 
 const BLOBS_AT_A_TIME: usize = 1000;
 const PROBLEMS_NAMED: usize = 20;
-const TIME_FOR_CLAIMS_TO_END: Duration = Duration::from_mins(10);
 
 #[derive(Debug, Default)]
 pub struct Findings {
@@ -45,9 +42,9 @@ impl Cluster {
             }
             self.store.mend_snapshot().await?;
             let findings = self.scrub().await?;
-            let orphans = self.collect_orphans().await;
-            *lock(&self.blobs.stored_lately) = None;
-            let (blobs, bad, orphans) = (findings.blobs, findings.bad, orphans?);
+            let files = self.blobs.clone();
+            let orphans = self.sweep(move || files.files.ids()).await?.removed;
+            let (blobs, bad) = (findings.blobs, findings.bad);
             tracing::info!(
                 "scrubbed {blobs} stored objects: {bad} were bad, and {orphans} orphans removed"
             );
@@ -90,6 +87,11 @@ impl Cluster {
         if matches!(self.blobs.open_verified(blob).await, Ok(Some(_))) {
             return Ok(None);
         }
+        let key = (blob.clone(), pid.clone());
+        if self.store.read(move |store| BLOB_USES.get(store, key)).await?.is_none() {
+            // It has been deleted since the scrub began.
+            return Ok(None);
+        }
         let fault = if was_here { "corrupt" } else { "missing" };
         Ok(match self.obtain(blob, Some(pid)).await? {
             Search::Found if !was_here && !was_expected => None,
@@ -100,56 +102,5 @@ impl Cluster {
                 "the copy of {pid} is {fault}, and no peer has one; its members are being asked"
             )),
         })
-    }
-
-    /// A blob is stored only under a claim. So once every claim that was open when we began has
-    /// ended, a blob that is neither in the catalog nor stored anew since will never be named.
-    async fn collect_orphans(&self) -> Result<u64> {
-        *lock(&self.blobs.stored_lately) = Some(HashSet::new());
-        self.catch_up().await?;
-        self.wait_for_claims_up_to(self.store.applied()).await?;
-
-        let (mut ids, mut removed) = (self.blobs.files.ids(), 0);
-        loop {
-            let blobs = self.blobs.clone();
-            let step = self.store.read(move |store| {
-                let batch = ids.by_ref().take(BLOBS_AT_A_TIME).collect::<io::Result<Vec<_>>>()?;
-                for id in &batch {
-                    if BLOB_USES.first(store, id)?.is_none()
-                        && let Some(stored_lately) = &*lock(&blobs.stored_lately)
-                        && !stored_lately.contains(id)
-                    {
-                        blobs.files.remove(id)?;
-                        removed += 1;
-                    }
-                }
-                Ok((ids, removed, batch.is_empty()))
-            });
-            let is_done;
-            (ids, removed, is_done) = step.await?;
-            if is_done {
-                return Ok(removed);
-            }
-        }
-    }
-
-    async fn wait_for_claims_up_to(&self, index: u64) -> Result<()> {
-        let (deadline, mut has_waited) = (Instant::now() + TIME_FOR_CLAIMS_TO_END, false);
-        while self
-            .store
-            .read(|store| LOCKS.all(store, ()))
-            .await?
-            .iter()
-            .any(|lock| lock.token <= index)
-        {
-            if !std::mem::replace(&mut has_waited, true) {
-                tracing::info!("orphans will be collected once the tasks under way have ended");
-            }
-            if Instant::now() > deadline {
-                return Err(Error::Unavailable("a task has held its lock for too long".to_owned()));
-            }
-            sleep(Duration::from_millis(200)).await;
-        }
-        Ok(())
     }
 }

@@ -14,7 +14,7 @@ use tokio::time::Instant;
 use crate::built_in_formats;
 use crate::cluster::{Cluster, Result, repeat};
 use crate::state::tables::{FEDERATION, LEASES, MEMBERS, NEW_FORMATS};
-use crate::state::{leases, seats, settings};
+use crate::state::{leases, seats, settings, versions};
 
 const PAUSE: Duration = Duration::from_millis(50);
 
@@ -68,7 +68,9 @@ impl Cluster {
         }
         if let Some(version) = self.version_known_to_all().filter(|&known| known > house.version) {
             tracing::info!("raising the cluster version to {version}");
-            self.propose_as_leader(Action::RaiseVersion(RaiseVersion { version })).await?;
+            let defaults = Some(versions::settings_of(version, settings::defaults()));
+            self.propose_as_leader(Action::RaiseVersion(RaiseVersion { version, defaults }))
+                .await?;
         }
         Ok(())
     }
@@ -77,7 +79,7 @@ impl Cluster {
         let found = Found {
             // Every binary knows the first version. It is raised once all have said what they know.
             federation: Federation { node_id: self.config.node_id.clone(), version: 1 },
-            settings: settings::defaults(),
+            settings: versions::settings_of(1, settings::defaults()),
             formats: built_in_formats::table(),
             seats: self.membership().nodes.into_iter().map(|node| node.seat).collect(),
         };

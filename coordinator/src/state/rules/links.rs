@@ -22,12 +22,14 @@ pub fn index(txn: &mut Transaction, meta: &SystemMetadata, before: Option<&Syste
     if has_same_links(meta, before) {
         return;
     }
-    for key in before.into_iter().flat_map(keys) {
-        LINKS.delete(txn, key);
-    }
+    before.inspect(|before| unindex(txn, before));
     for key @ (_, _, other, _) in keys(meta) {
         LINKS.put(txn, key, &Link { other: other.clone(), stated_by: meta.identifier.clone() });
     }
+}
+
+pub fn unindex(txn: &mut Transaction, meta: &SystemMetadata) {
+    keys(meta).into_iter().for_each(|key| LINKS.delete(txn, key));
 }
 
 /// Both ends of each link that a record states. The last part says whether that end states it.

@@ -4,21 +4,20 @@
 //! machine calls it again on apply, against the state at that point: that verdict is the one that
 //! counts.
 
-mod changes;
 pub(super) mod links;
 mod series;
 
 use std::io::Result;
 
-use d1sync_node::access::Caller;
-use d1sync_node::catalog;
+use d1sync_node::catalog::{self, changes};
 use d1sync_node::store::Read;
 use d1sync_proto::commands::Delivery;
 use d1sync_proto::dataone::{Permission, Replica, ReplicationStatus, SystemMetadata};
-use d1sync_proto::state::{Cause, Failure, Member, Record};
-use d1sync_proto::{NodeId, Pid, Timestamp};
+use d1sync_proto::state::{Caller, Cause, Edit, Failure, Member, Record};
+use d1sync_proto::{BlobId, NodeId, Pid, Subject, Timestamp};
 
-use super::tables::{FEDERATION, FORMATS, RECORDS, SETTINGS};
+use super::reservations;
+use super::tables::{FEDERATION, FORMATS, MEMBERS, RECORDS, SETTINGS, TOMBSTONES};
 
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
@@ -53,7 +52,38 @@ pub fn judge(
     now: Timestamp,
 ) -> Result<Verdict> {
     let case = Case { store, source: &source.document.identifier, delivery, now };
-    match case.decide(pid, source.speaks_v2) {
+    verdict(case.decide(pid, source.speaks_v2))
+}
+
+/// For a new record that an admin hands in. It is provisional until its member has delivered it.
+pub(super) fn judge_registration(
+    store: &dyn Read,
+    meta: SystemMetadata,
+    blob: Option<BlobId>,
+    now: Timestamp,
+) -> Result<Verdict> {
+    let source = &meta.authoritative_member_node.clone().unwrap_or_default();
+    let delivery = &Delivery { meta, blob, comparable_checksum: None };
+    verdict(Case { store, source, delivery, now }.decide_registration())
+}
+
+/// What is wrong with a record that is to follow `before` by an edit on the coordinators.
+pub(super) fn judge_edit(
+    store: &dyn Read,
+    meta: &SystemMetadata,
+    before: &SystemMetadata,
+) -> Result<Option<Failure>> {
+    let authority = meta.authoritative_member_node.clone().unwrap_or_default();
+    let checked = series::check(store, &authority, meta, Some(before))
+        .and_then(|()| links::check(store, meta, Some(before)));
+    Ok(match verdict(checked.map(|()| Verdict::Unchanged))? {
+        Verdict::Rejected(failure) => Some(failure),
+        _ => None,
+    })
+}
+
+fn verdict(checked: Checked<Verdict>) -> Result<Verdict> {
+    match checked {
         Ok(verdict) | Err(Stop::Verdict(verdict)) => Ok(verdict),
         Err(Stop::Store(error)) => Err(error),
     }
@@ -75,6 +105,21 @@ impl From<std::io::Error> for Stop {
 
 fn reject<T>(cause: Cause, reason: String) -> Checked<T> {
     Err(Stop::Verdict(Verdict::Rejected(Failure { cause: cause.into(), reason })))
+}
+
+/// A new PID or series id must be neither deleted, nor reserved by any but the record's submitter.
+fn check_is_free(store: &dyn Read, id: &Pid, meta: &SystemMetadata) -> Checked {
+    if TOMBSTONES.get(store, id)?.is_some() {
+        return reject(Cause::Deleted, format!("{id} has been deleted, and is never used again"));
+    }
+    let submitter = meta.submitter.clone().unwrap_or_else(Subject::public);
+    if reservations::is_held_by(store, id, &submitter)? == Some(false) {
+        return reject(
+            Cause::Reserved,
+            format!("{id} is reserved by someone other than its submitter"),
+        );
+    }
+    Ok(())
 }
 
 struct Case<'a> {
@@ -125,6 +170,27 @@ impl Case<'_> {
         })
     }
 
+    fn decide_registration(&self) -> Checked<Verdict> {
+        let pid = &self.delivery.meta.identifier;
+        if RECORDS.get(self.store, pid)?.is_some() {
+            return reject(Cause::IdentifierNotUnique, format!("{pid} is in use"));
+        }
+        let coordinators = FEDERATION.get_or_default(self.store, ())?.node_id;
+        let (blob, provisional) = (self.delivery.blob.clone(), *self.source != coordinators);
+        let mut record = Record { blob, provisional, ..self.first_record()? };
+        series::check(self.store, self.source, &record.meta, None)?;
+        links::check(self.store, &record.meta, None)?;
+        self.attach_bytes(&mut record, None)?;
+        if record.blob.is_some() {
+            self.note_copy(&mut record.meta, &coordinators);
+        }
+        if MEMBERS.get(self.store, self.source)?.is_some() {
+            self.note_copy(&mut record.meta, self.source);
+        }
+        sort_replicas(&mut record.meta);
+        Ok(Verdict::Accepted(Change::New, Box::new(record)))
+    }
+
     fn is_authority(&self, meta: &SystemMetadata) -> bool {
         meta.authoritative_member_node.as_ref() == Some(self.source)
     }
@@ -132,6 +198,7 @@ impl Case<'_> {
     fn first_record(&self) -> Checked<Record> {
         let fetched = &self.delivery.meta;
         self.check_required_fields()?;
+        check_is_free(self.store, &fetched.identifier, fetched)?;
         if catalog::is_series(self.store, &fetched.identifier)? {
             let reason = format!("IdentifierNotUnique: {} is a series id", fetched.identifier);
             return reject(Cause::IdentifierNotUnique, reason);
@@ -150,6 +217,10 @@ impl Case<'_> {
         record.meta.replicas.clone_from(&provisional.meta.replicas);
         if self.has_checksum_of(provisional)? && provisional.meta.size == record.meta.size {
             record.blob.clone_from(&provisional.blob);
+            if provisional.edit.is_some() {
+                changes::keep_what_is_final(&provisional.meta, &mut record.meta);
+                record.edit = Some(Edit::default());
+            }
         } else {
             let coordinator = FEDERATION.get_or_default(self.store, ())?.node_id;
             record.meta.replicas.retain(|replica| replica.node != coordinator);
@@ -162,11 +233,18 @@ impl Case<'_> {
 
     fn update(&self, known: &Record, speaks_v2: bool) -> Checked<Record> {
         self.check_same_object(known)?;
-        let meta = if speaks_v2 {
+        let mut fetched = self.delivery.meta.clone();
+        // The member's record is as it was when ours was edited, so ours is the newer.
+        let is_behind =
+            known.edit.as_ref().is_some_and(|edit| edit.has_overtaken(fetched.date_modified));
+        let meta = if speaks_v2 && !is_behind {
             self.check_required_fields()?;
-            changes::from_v2(known, &self.delivery.meta)
+            if known.edit.is_some() {
+                changes::keep_what_is_final(&known.meta, &mut fetched);
+            }
+            changes::from_v2(known, &fetched)
         } else {
-            changes::from_v1(&known.meta, &self.delivery.meta)
+            changes::from_v1(&known.meta, &fetched)
         };
         match meta {
             Ok(meta) => Ok(Record { meta, ..known.clone() }),
@@ -225,7 +303,8 @@ impl Case<'_> {
             "IdentifierNotUnique: {source} has {finding} under {pid}: its checksum is {theirs}"
         );
         // The member is sent this. Told a private object's checksum, it could pass for a replica.
-        if Caller::Member(source.clone()).may(Permission::Read, &known.meta) {
+        let (nodes, aliases) = (vec![source.clone()], vec![Subject::authenticated()]);
+        if (Caller { nodes, aliases, ..Caller::default() }).may(Permission::Read, &known.meta) {
             reason += &format!(", and the catalog's, from {}, is {ours}", known.source);
         }
         reject(Cause::IdentifierNotUnique, reason)

@@ -4,9 +4,10 @@ use d1sync_node::catalog;
 use d1sync_node::store::Read;
 use d1sync_proto::dataone::{Permission, SystemMetadata};
 use d1sync_proto::state::Cause;
-use d1sync_proto::{NodeId, Subject, excerpt};
+use d1sync_proto::{NodeId, excerpt};
 
-use super::{Checked, reject};
+use super::{Checked, check_is_free, reject};
+use crate::state::identities;
 use crate::state::tables::RECORDS;
 
 pub(super) fn check(
@@ -25,16 +26,16 @@ pub(super) fn check(
         return reject(Cause::SeriesTaken, reason);
     }
     let Some(head) = catalog::head_of_series(store, series)?.map(|record| record.meta) else {
-        return Ok(());
+        return check_is_free(store, series, meta);
     };
 
-    let may_change = |subject: &Subject| head.grants(subject, Permission::ChangePermission);
-    let everyone = [Subject::public(), Subject::authenticated()];
-    if head.authoritative_member_node.as_ref() == Some(source)
-        || head.submitter == meta.submitter
-        || meta.submitter.iter().chain([&meta.rights_holder]).chain(&everyone).any(may_change)
-    {
+    if head.authoritative_member_node.as_ref() == Some(source) || head.submitter == meta.submitter {
         return Ok(());
+    }
+    for subject in meta.submitter.iter().chain([&meta.rights_holder]) {
+        if identities::standing_of(store, subject)?.may(Permission::ChangePermission, &head) {
+            return Ok(());
+        }
     }
     // Only what this member sent is named: the head may be private.
     let reason = format!(

@@ -1,5 +1,6 @@
 //! The state machine on the in-memory engine, driven by the commands that the real cluster sends.
 
+mod edits;
 mod known_pids;
 mod new_pids;
 mod properties;
@@ -20,7 +21,7 @@ use d1sync_proto::state::*;
 use d1sync_proto::{BlobId, NodeId, Pid, Timestamp};
 
 use super::tables::*;
-use super::{leases, queue, seats, settings};
+use super::{leases, queue, seats, settings, versions};
 
 const EML: &str = "https://eml.ecoinformatics.org/eml-2.2.0";
 const VOTERS: [u64; 3] = [1, 2, 3];
@@ -97,6 +98,15 @@ impl TestState {
 
     /// A founded cluster with three leased members: `knb` and `dryad` speak v2, and `old` only v1.
     fn new() -> Self {
+        let mut state = Self::of_version_1();
+        state.run(Action::RaiseVersion(RaiseVersion {
+            version: super::VERSION,
+            defaults: Some(settings::defaults()),
+        }));
+        state
+    }
+
+    fn of_version_1() -> Self {
         let mut state = Self::empty();
         let mut formats = crate::built_in_formats::table();
         formats.retain(|format| format.id == EML || format.id == "text/csv");
@@ -104,7 +114,7 @@ impl TestState {
         let seats = vec![Seat { number: 1, ..Seat::default() }];
         state.run(Action::Found(Found {
             federation,
-            settings: settings::defaults(),
+            settings: versions::settings_of(1, settings::defaults()),
             formats,
             seats,
         }));

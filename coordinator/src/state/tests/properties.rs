@@ -93,7 +93,7 @@ fn random_action(random: &mut Rng, state: &TestState, claimed: &[ClaimedTask]) -
     let mut fence = state.fence(node);
     fence.epoch += u64::from(random.u8(..20) == 0);
 
-    match random.u8(..24) {
+    match random.u8(..26) {
         0..3 => {
             let illegal_identifier = (random.u8(..9) == 0).then(|| "x y".to_owned());
             let entries = vec![Listed {
@@ -153,10 +153,29 @@ fn random_action(random: &mut Rng, state: &TestState, claimed: &[ClaimedTask]) -
             2 => Action::Repair(Repair { pid: name(pid(random)) }),
             _ => Action::RetryPid(RetryPid { pid: name(pid(random)) }),
         },
+        22 | 23 => random_edit(name(pid(random)), random),
         _ => Action::GrantLeases(GrantLeases {
             grants: vec![Grant { node: name(node), holder: Holder::default() }],
         }),
     }
+}
+
+fn random_edit(pid: Pid, random: &mut Rng) -> Action {
+    let change = match random.u8(..12) {
+        0 => return Action::DeleteRecord(DeleteRecord { pid, by: name("CN=Admin") }),
+        1 => return Action::Reserve(Reserve { pid, subject: name("CN=Submitter") }),
+        2 => {
+            return Action::RegisterRecord(RegisterRecord {
+                meta: record(pid.as_str()),
+                upload: None,
+            });
+        }
+        3 => edit_record::Change::Archive(Nothing {}),
+        4..7 => edit_record::Change::ObsoletedBy(name("a")),
+        owner => edit_record::Change::RightsHolder(name(&format!("CN={owner}"))),
+    };
+    let caller = Caller::admin_of(&name("cn"));
+    Action::EditRecord(EditRecord { caller, pid, serial_version: None, change: Some(change) })
 }
 
 fn rows(engine: &dyn Engine) -> Vec<Row> {
@@ -209,6 +228,7 @@ fn any_sequence_of_commands_leaves_replicas_identical_and_their_tables_consisten
 fn check_invariants(state: &TestState) {
     let store = &*state.view();
     let (tasks, records) = (TASKS.all(store, ()).unwrap(), RECORDS.all(store, ()).unwrap());
+    let is_deleted = |pid: &Pid| TOMBSTONES.get(store, pid).unwrap().is_some();
 
     for member in MEMBERS {
         let node: NodeId = name(member);
@@ -232,6 +252,7 @@ fn check_invariants(state: &TestState) {
         // Nothing that a member lists is silently missed.
         for Sighting { listed, unlisted_since, .. } in SIGHTINGS.all(store, &node).unwrap() {
             let is_accounted_for = RECORDS.get(store, &listed.pid).unwrap().is_some()
+                || is_deleted(&listed.pid)
                 || state.task(member, listed.pid.as_str()).is_some();
             assert!(is_accounted_for || unlisted_since.is_some(), "{listed:?}");
         }
@@ -254,8 +275,17 @@ fn check_invariants(state: &TestState) {
         .unwrap()
         .into_iter()
         .zip(1..)
+        .filter(|(event, _)| !is_deleted(&event.pid))
         .map(|(event, seq)| (seq, event.serial_version, event.pid));
     assert_eq!(Vec::from_iter(versions), Vec::from_iter(events));
     assert_eq!(BY_DATE.all(store, ()).unwrap().len(), records.len());
+    let classes = BLOCKS.all(store, ()).unwrap().into_iter().flat_map(|block| block.classes);
+    let counts = [
+        classes.map(|class| class.count).sum(),
+        COUNTERS.get_or_default(store, ()).unwrap().objects,
+    ];
+    assert_eq!(counts, [records.len() as u64; 2]);
+    let reserved = RESERVED_BY.all(store, ()).unwrap().into_iter().map(|count| count.number);
+    assert_eq!(reserved.sum::<u64>(), RESERVATIONS.all(store, ()).unwrap().len() as u64);
     assert!(records.iter().all(|record| record.blob.is_some() || record.meta.format_id != EML));
 }

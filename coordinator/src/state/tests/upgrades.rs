@@ -1,4 +1,4 @@
-//! What a coordinator does with a log written by a newer one.
+//! Coordinators of different releases.
 
 use prost::Message;
 
@@ -19,9 +19,39 @@ fn a_command_from_a_newer_version_stops_the_state_machine_and_is_not_skipped() {
 #[test]
 fn a_version_that_this_binary_does_not_know_stops_it_before_any_new_field_is_used() {
     let mut state = TestState::new();
-    let raise = state.command(Action::RaiseVersion(RaiseVersion { version: VERSION + 1 }));
+    let raise =
+        state.command(Action::RaiseVersion(RaiseVersion { version: VERSION + 1, defaults: None }));
 
     let error = state.apply(raise).unwrap_err().to_string();
     assert!(error.contains(&format!("the cluster is at version {}", VERSION + 1)), "{error}");
     assert_eq!(FEDERATION.get_or_default(&*state.view(), ()).unwrap().version, VERSION);
+}
+
+#[test]
+fn nothing_of_version_2_is_written_before_it_and_all_is_made_up_for_then() {
+    let mut state = TestState::of_version_1();
+    state.run(Action::ChangeSettings(Settings { workers: Some(7), ..Settings::default() }));
+    state.deliver("knb", record("a")).unwrap();
+    let mut tables = Vec::from_iter(state.view().scan_all().map(|row| row.unwrap().0[0]));
+    tables.retain(|letter| !NAMES[..30].iter().any(|(of_version_1, _)| of_version_1 == letter));
+    assert_eq!(tables, b"");
+
+    state.run(Action::RaiseVersion(RaiseVersion {
+        version: 2,
+        defaults: Some(settings::defaults()),
+    }));
+    let view = state.view();
+    assert_eq!(
+        SETTINGS.get(&*view, ()).unwrap(),
+        Some(Settings { workers: Some(7), ..settings::defaults() })
+    );
+    assert_eq!(BLOCKS.all(&*view, ()).unwrap()[0].classes[0].count, 1);
+    assert!(NAMED_SUBJECTS.get(&*view, record("a").rights_holder).unwrap().is_some());
+}
+
+#[test]
+fn a_new_setting_waits_for_its_version_and_an_old_one_does_not() {
+    let needed = |settings| versions::needed_for(&Action::ChangeSettings(settings));
+    assert_eq!(needed(Settings { workers: Some(1), ..Settings::default() }), 1);
+    assert_eq!(needed(Settings { max_pushed: Some(1), ..Settings::default() }), 2);
 }

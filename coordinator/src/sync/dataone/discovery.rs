@@ -1,21 +1,19 @@
 //! Reads the node document at a URL, to learn who is there and which version it speaks.
 
-use d1sync_node::blocking;
 use d1sync_node::client::{BaseUrl, CallError, Client};
-use d1sync_node::config::Limits;
 use d1sync_proto::Version;
 use d1sync_proto::commands::RegisterMember;
 use d1sync_proto::dataone::{MAX_REQUESTS_PROPERTY, NodeType};
 use d1sync_proto::state::Member;
 
+use crate::cluster::Cluster;
 use crate::sync::schedule;
 
 /// The command that would register the member, or one line on why there is none.
-pub async fn discover(url: &str, limits: Limits) -> Result<RegisterMember, String> {
-    let url: BaseUrl = url.parse()?;
-    let cannot = format!("cannot set up a client for {url}");
-    let client = blocking(move || Client::new(url, Version::V2, limits)).await;
-    ask(client.map_err(|error| format!("{cannot}: {error}"))?).await
+pub async fn discover(url: &str, cluster: &Cluster) -> Result<RegisterMember, String> {
+    let client =
+        Client::new(url.parse()?, Version::V2, cluster.config.server.limits, &cluster.client_tls);
+    ask(client.map_err(|error| format!("cannot set up a client for {url}: {error}"))?).await
 }
 
 pub(super) async fn ask(client: Client) -> Result<RegisterMember, String> {

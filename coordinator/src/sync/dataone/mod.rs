@@ -17,8 +17,8 @@ use d1sync_node::disk::Blob;
 use d1sync_proto::commands::{RegisterMember, Setback};
 use d1sync_proto::dataone::{Algorithm, Checksum, Exception, ListingReader, SystemMetadata};
 use d1sync_proto::state::notice::Call;
-use d1sync_proto::state::{Cause, Failure, Member, Notice, Settings};
-use d1sync_proto::{NodeId, Pid, Timestamp, Version, excerpt};
+use d1sync_proto::state::{Cause, Failure, Notice, Settings};
+use d1sync_proto::{NodeId, Pid, Timestamp, excerpt};
 pub use discovery::{check_document, discover};
 
 use super::gate::Gate;
@@ -29,34 +29,15 @@ use crate::cluster;
 const LONGEST_REST: Duration = Duration::from_mins(1);
 
 pub struct DataOne {
-    node: NodeId,
-    coordinator: NodeId,
-    client: Client,
-    gate: Arc<Gate>,
-    limits: Limits,
-    scratch: PathBuf,
+    pub node: NodeId,
+    pub coordinator: NodeId,
+    pub client: Client,
+    pub gate: Arc<Gate>,
+    pub limits: Limits,
+    pub scratch: PathBuf,
 }
 
 impl DataOne {
-    pub fn new(
-        member: &Member,
-        coordinator: NodeId,
-        gate: Arc<Gate>,
-        limits: Limits,
-        scratch: PathBuf,
-    ) -> io::Result<Self> {
-        let version = if member.speaks_v2 { Version::V2 } else { Version::V1 };
-        let client = Client::new(member.url.parse().map_err(io::Error::other)?, version, limits)?;
-        Ok(Self {
-            node: member.document.identifier.clone(),
-            coordinator,
-            client,
-            gate,
-            limits,
-            scratch,
-        })
-    }
-
     /// Every request goes through here, and so counts against the member's limit.
     async fn call<T>(
         &self,
@@ -207,11 +188,7 @@ impl Source for DataOne {
                 )
             }
             Some(Call::SystemMetadataChanged(call)) => {
-                let request = self.client.system_metadata_changed(
-                    &notice.pid,
-                    call.serial_version,
-                    call.date_modified,
-                );
+                let request = self.client.system_metadata_changed(&notice.pid, call);
                 ("systemMetadataChanged", self.call(request).await)
             }
             None => return Ok(()),

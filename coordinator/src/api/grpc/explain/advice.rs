@@ -15,6 +15,12 @@ pub fn for_failure(task: &Task, cause: Cause) -> String {
         Cause::IdentifierNotUnique => {
             return "an identifier names one object for good, so the member must publish its own under a new one".to_owned();
         }
+        Cause::Deleted => {
+            return "delete it on the member too, or publish it under a new identifier".to_owned();
+        }
+        Cause::Reserved => {
+            "have whoever reserved it submit it, or end the reservation with DataONE's delete"
+        }
         Cause::Unreachable | Cause::Timeout | Cause::HttpError | Cause::GarbledReply => {
             "see in the member's log why it fails on this object"
         }

@@ -7,7 +7,7 @@ use std::io;
 
 use d1sync_node::catalog;
 use d1sync_node::store::Read;
-use d1sync_proto::state::{Record, Sighting, Stage, Task};
+use d1sync_proto::state::{Record, Reservation, Sighting, Stage, Task, Tombstone};
 use d1sync_proto::v1::{self, CatalogEntry, ExplainRequest, Explanation};
 use d1sync_proto::{NodeId, Pid};
 
@@ -15,7 +15,9 @@ use super::describe::{self, time};
 use super::{Result, members, parse_optional};
 use crate::api::Api;
 use crate::state::queue;
-use crate::state::tables::{FORMATS, LOCKS, MEMBERS, OUTAGES, SETTINGS, SIGHTINGS, TALLIES};
+use crate::state::tables::{
+    FORMATS, LOCKS, MEMBERS, OUTAGES, RESERVATIONS, SETTINGS, SIGHTINGS, TALLIES, TOMBSTONES,
+};
 
 /// A reason, and what to do if there is anything to do.
 type Finding = (String, Option<String>);
@@ -60,16 +62,21 @@ fn from_state(store: &dyn Read, pid: &Pid) -> io::Result<Explanation> {
         );
     }
 
-    let (state, (reason, help)) = match (tasks.first(), &record) {
-        (Some(task), _) => {
+    let (state, (reason, help)) = match (TOMBSTONES.get(store, pid)?, tasks.first(), &record) {
+        (Some(Tombstone { time: when, deleted_by }), ..) => {
+            let reason =
+                format!("deleted at {} by {deleted_by}; it is never used again", time(when));
+            ("deleted", (reason, None))
+        }
+        (None, Some(task), _) => {
             let (mut reason, help) = about_task(store, task)?;
             if let Some(record) = &record {
                 reason += &format!("; the catalog keeps its record of {}", time(record.date_on));
             }
             (describe::stage(task.stage()), (reason, help))
         }
-        (None, Some(record)) => ("synced", about_record(store, pid, record, &sightings)?),
-        (None, None) => ("unknown", about_unknown(pid, &sightings)),
+        (None, None, Some(record)) => ("synced", about_record(store, pid, record, &sightings)?),
+        (None, None, None) => ("unknown", about_unknown(store, pid, &sightings)?),
     };
     Ok(Explanation {
         pid: pid.to_string(),
@@ -163,21 +170,22 @@ fn about_record(
     Ok((reason, help))
 }
 
-fn about_unknown(pid: &Pid, sightings: &[v1::Sighting]) -> Finding {
-    let reason = match sightings.first() {
+fn about_unknown(store: &dyn Read, pid: &Pid, sightings: &[v1::Sighting]) -> io::Result<Finding> {
+    let mut reason = match sightings.first() {
         Some(sighting) => format!(
             "{} offered it at {}, but it failed, and is no longer listed",
             sighting.node, sighting.seen_at
         ),
         None => "no member has listed or pushed it".to_owned(),
     };
-    (
+    if let Some(Reservation { subject, time: since }) = RESERVATIONS.get(store, pid)? {
+        reason += &format!("; it has been reserved for {subject} since {}", time(since));
+    }
+    let named = advice::naming(pid, None);
+    Ok((
         reason,
-        Some(format!(
-            "`d1sync explain --node ID {}` asks the member that should have it",
-            advice::naming(pid, None)
-        )),
-    )
+        Some(format!("`d1sync explain --node ID {named}` asks the member that should have it")),
+    ))
 }
 
 fn catalog_entry(store: &dyn Read, record: &Record) -> io::Result<CatalogEntry> {

@@ -1,4 +1,4 @@
-//! Which fields the authoritative member may change, and how. Contents are compared, because
+//! Which fields of a record may change, and how. Contents are compared, because
 //! members change records without moving the date or the serial version.
 
 use std::fmt::Display;
@@ -51,6 +51,25 @@ pub fn from_v2(record: &Record, fetched: &SystemMetadata) -> Changed {
         archived: if fetched.archived() { Some(true) } else { known.archived },
         ..fetched.clone()
     })
+}
+
+/// For a caller who sends a whole record. A member may spell its checksum in another algorithm, but
+/// a caller who does has asked for a change.
+pub fn by_request(record: &Record, sent: &SystemMetadata) -> Result<SystemMetadata, String> {
+    if !record.meta.checksum.matches(&sent.checksum) {
+        return Err("the checksum never changes".to_owned());
+    }
+    from_v2(record, sent).map_err(|illegal| illegal.join("; "))
+}
+
+/// Adds to `fetched` what can never be taken back, for a sender who may not have heard of it.
+pub fn keep_what_is_final(known: &SystemMetadata, fetched: &mut SystemMetadata) {
+    fetched.obsoletes = fetched.obsoletes.take().or(known.obsoletes.clone());
+    fetched.obsoleted_by = fetched.obsoleted_by.take().or(known.obsoleted_by.clone());
+    fetched.series_id = fetched.series_id.take().or(known.series_id.clone());
+    if known.archived() {
+        fetched.archived = Some(true);
+    }
 }
 
 #[derive(Default)]

@@ -1,4 +1,4 @@
-//! Who is calling, and what they may do. An anonymous caller is `public`.
+//! Bearer tokens of any kind, kept out of logs.
 
 use std::convert::Infallible;
 use std::path::Path;
@@ -7,34 +7,9 @@ use std::{fmt, fs, io};
 
 use anyhow::{Context, ensure};
 use axum::http::{HeaderMap, header};
-use d1sync_proto::dataone::{Permission, SystemMetadata};
-use d1sync_proto::{NodeId, Subject};
 use sha2::{Digest, Sha256};
 
 use crate::disk;
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Caller {
-    Anonymous,
-    Member(NodeId),
-    /// Has a coordinator's rights.
-    Admin,
-}
-
-impl Caller {
-    pub fn may(&self, permission: Permission, meta: &SystemMetadata) -> bool {
-        let as_public = || meta.grants(&Subject::public(), permission);
-        match self {
-            Self::Anonymous => as_public(),
-            Self::Member(node) => {
-                meta.authoritative_member_node.as_ref() == Some(node)
-                    || meta.grants(&Subject::authenticated(), permission)
-                    || as_public()
-            }
-            Self::Admin => true,
-        }
-    }
-}
 
 /// A bearer token. It has no `Display`, and its `Debug` hides it.
 #[derive(Clone)]

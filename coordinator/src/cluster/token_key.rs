@@ -1,0 +1,42 @@
+//! The cluster's key for bearer tokens, which its first leader makes.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use d1sync_node::access::SigningKey;
+use d1sync_node::blocking;
+use d1sync_proto::commands::InstallKey;
+use d1sync_proto::commands::command::Action;
+use d1sync_proto::state::TokenKey;
+use tokio::time::sleep;
+
+use super::{Cluster, Result};
+use crate::state::tables::TOKEN_KEY;
+
+const PAUSE: Duration = Duration::from_millis(100);
+
+/// Ends once there is a key.
+pub async fn provide(cluster: Arc<Cluster>) -> anyhow::Result<()> {
+    while !matches!(cluster.store.read(|store| TOKEN_KEY.get(store, ())).await, Ok(Some(_))) {
+        if cluster.raft.is_leader()
+            && cluster.version().await.is_ok_and(|version| version >= 2)
+            && let Err(error) = cluster.token_key().await
+        {
+            tracing::warn!("cannot make the key for tokens: {error}");
+        }
+        sleep(PAUSE).await;
+    }
+    Ok(())
+}
+
+impl Cluster {
+    /// Makes one if there is none yet. Of two that are made at once, the first in the log stays.
+    pub async fn token_key(&self) -> Result<TokenKey> {
+        if let Some(key) = self.read(|store| TOKEN_KEY.get(store, ())).await? {
+            return Ok(key);
+        }
+        let key = blocking(SigningKey::generate).await?;
+        self.propose(Action::InstallKey(InstallKey { key, replaces: false })).await?;
+        Ok(self.store.read(|store| TOKEN_KEY.get_or_default(store, ())).await?)
+    }
+}

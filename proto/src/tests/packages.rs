@@ -1,0 +1,55 @@
+use std::fs;
+
+use super::corpus::corpus;
+use crate::package::{Part, ResourceMap, metadata_format};
+
+const HEAD: &str = r#"<rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"
+    xmlns:o="http://www.openarchives.org/ore/terms/" xmlns:t="http://purl.org/dc/terms/">"#;
+
+#[test]
+fn a_map_is_read_back_as_it_was_written_whatever_its_names_hold() {
+    let [metadata, data] =
+        ["<a&b>\"#?%41", "doi:10.5072/数据"].map(|pid| pid.parse::<crate::Pid>().unwrap());
+    let part =
+        Part { location: Some("a b/]]>&amp;.xml".to_owned()), documents: [data.clone()].into() };
+    let map = ResourceMap { parts: [(metadata, part), (data, Part::default())].into() };
+    let xml = map.to_xml(&"map#1".parse().unwrap(), "https://cn.invalid/cn/v2/resolve/").unwrap();
+    assert_eq!(ResourceMap::from_xml(&xml), Ok(map));
+}
+
+#[test]
+fn a_map_is_read_as_rdf_and_no_entity_is_expanded() {
+    let nested = |identifier: &str| {
+        format!(
+            r#"<!DOCTYPE x [<!ENTITY e "expanded">]>{HEAD}<o:Aggregation rdf:about="urn:a">
+            <o:aggregates><rdf:Description rdf:about="urn:b" {identifier}/></o:aggregates></o:Aggregation></rdf:RDF>"#
+        )
+    };
+    let read = |identifier| {
+        ResourceMap::from_xml(nested(identifier).as_bytes()).map_err(|error| error.to_string())
+    };
+    assert_eq!(Vec::from_iter(read("t:identifier='b'").unwrap().parts.into_keys()), ["b"]);
+    assert!(read("t:identifier='&e;'").unwrap_err().starts_with("it is not RDF/XML"));
+    assert_eq!(read("").unwrap_err(), "the part urn:b has no identifier");
+}
+
+#[test]
+#[ignore = "needs the corpus"]
+fn real_science_metadata_is_known_by_sight_and_real_maps_are_read() {
+    for line in fs::read_to_string(corpus("science/formats.tsv")).unwrap().lines().skip(1) {
+        let (file, format) = line.split_once('\t').unwrap();
+        let found = metadata_format(&fs::read(corpus("science").join(file)).unwrap());
+        // DataCite's minor versions share a namespace.
+        assert_eq!(found, Some(&*format.replace("kernel-3.0", "kernel-3.1")), "{file}");
+    }
+    for file in fs::read_dir(corpus("resource-maps")).unwrap().map(|file| file.unwrap().path()) {
+        let bytes = fs::read(&file).unwrap();
+        assert_eq!(metadata_format(&bytes), None);
+        let map = ResourceMap::from_xml(&bytes).unwrap_or_else(|error| panic!("{file:?}: {error}"));
+        let documented: Vec<_> = map.parts.values().flat_map(|part| &part.documents).collect();
+        assert!(
+            !documented.is_empty() && documented.iter().all(|pid| map.parts.contains_key(pid)),
+            "{file:?}"
+        );
+    }
+}

@@ -1,0 +1,48 @@
+//! What one caller can make a server hold.
+
+use std::net::TcpStream;
+
+use crate::harness::*;
+
+#[test]
+fn headers_and_connections_past_their_limits_are_refused() {
+    let member = OwnMember::start("A", &["--max-connections-per-address", "3"]);
+    let ping = format!("{}/v2/monitor/ping", member.url);
+    let with_header = |bytes| {
+        request("GET", &ping, None, |request| request.header("x-long", "x".repeat(bytes))).status
+    };
+    assert_eq!([40 << 10, 66 << 10].map(with_header), [200, 431]);
+
+    let mut idle = Vec::new();
+    wait_until(|| {
+        idle.push(TcpStream::connect(&member.address).unwrap());
+        get(&ping, None).status == 0
+    });
+    assert!(idle.len() <= 3, "{}", idle.len());
+    let elsewhere =
+        client_builder().local_address(Some(name("127.0.0.2"))).tls_certs_only([]).build().unwrap();
+    reply_to(elsewhere.get(&ping)).ok();
+    idle.clear();
+    wait_until(|| get(&ping, None).status == 200);
+}
+
+#[test]
+fn a_member_with_too_many_waiting_pushes_is_told_to_wait_and_others_are_not() {
+    let cluster = Cluster::start(1);
+    let members = ["A", "B"].map(|id| ScriptedMember::start(id, ["1", "2", "3"].map(Object::data)));
+    members.iter().for_each(|member| drop(cluster.add(&member.url)));
+    let secrets =
+        members.each_ref().map(|member| cluster.cli(&["node", "token", &member.id]).text());
+    let push = |member: usize, pid| {
+        Cluster::push_to(&cluster.origin(1), Some(secrets[member].trim()), None, pid)
+    };
+    cluster.json(&["settings", "max-pushed=2"]);
+    cluster.json(&["node", "pause", "urn:node:A"]);
+
+    push(0, "1").ok();
+    push(0, "2").ok();
+    push(0, "3").is("413 InsufficientResources", "limit of 2 pushes");
+    push(1, "new").ok();
+    cluster.json(&["node", "resume", "urn:node:A"]);
+    wait_until(|| push(0, "3").status == 200);
+}
