@@ -3,13 +3,13 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use d1sync_proto::dataone::{ObjectList, SystemMetadata};
+use d1sync_proto::dataone::{Log, ObjectList, SystemMetadata};
 use serde_json::json;
 
 use crate::harness::*;
 
 fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/format-1").join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
 }
 
 fn assert_is_whole(cluster: &Cluster) {
@@ -44,13 +44,17 @@ fn assert_is_whole(cluster: &Cluster) {
     assert_eq!([&member["state"], &member["watermark"]], ["paused", "2026-12-20T03:28:06.191Z"]);
     assert_eq!(cluster.json(&["settings"])["settings"][0]["value"], "7");
     cluster.verify();
+
+    // It goes on to the newest cluster version, with what it held counted into the new tables.
+    cluster.call("DELETE", "object", "table", Some(ADMIN), vec![]).ok();
+    assert_eq!(cluster.call("GET", "object", "", None, vec![]).document::<ObjectList>().total, 2);
 }
 
 #[test]
 fn a_coordinators_directory_of_format_1_opens_as_it_is_and_from_its_snapshot_and_log() {
     for keeps_sled in [true, false] {
         let cluster = Cluster::stopped(1, Options::default());
-        copy_folder(&fixture("coordinator"), &cluster.data_dir(1));
+        copy_folder(&fixture("format-1/coordinator"), &cluster.data_dir(1));
         if !keeps_sled {
             fs::remove_dir_all(cluster.data_dir(1).join("sled")).unwrap();
         }
@@ -65,7 +69,7 @@ fn a_backup_of_format_1_is_restored() {
     let cluster = Cluster::stopped(1, Options::default());
     run(d1sync(&[])
         .arg("restore")
-        .arg(fixture("backup"))
+        .arg(fixture("format-1/backup"))
         .arg("--data-dir")
         .arg(cluster.data_dir(1)))
     .text();
@@ -76,7 +80,7 @@ fn a_backup_of_format_1_is_restored() {
 fn a_members_directory_of_format_1_opens_as_it_is_and_from_its_files() {
     for keeps_sled in [true, false] {
         let mut member = OwnMember::stopped("A");
-        copy_folder(&fixture("member"), &member.data_dir());
+        copy_folder(&fixture("format-1/member"), &member.data_dir());
         if !keeps_sled {
             fs::remove_dir_all(member.data_dir().join("sled")).unwrap();
         }
@@ -92,5 +96,27 @@ fn a_members_directory_of_format_1_opens_as_it_is_and_from_its_files() {
             call("meta/series", None).document::<SystemMetadata>().identifier,
             "doi:10.5072/eml"
         );
+        assert_eq!(
+            fs::read_to_string(member.data_dir().join("format")).unwrap(),
+            "d1sync member 2\n"
+        );
     }
+}
+
+#[test]
+fn a_members_directory_of_format_2_opens_from_its_files() {
+    let mut member = OwnMember::stopped("A");
+    copy_folder(&fixture("format-2/member"), &member.data_dir());
+    member.restart(&[]);
+
+    let log = member.get("log", "", Some(ADMIN)).document::<Log>().entries;
+    let log =
+        Vec::from_iter(log.iter().map(|entry| format!("{} {}", entry.event, entry.identifier)));
+    assert_eq!(log, ["create v1", "create gone", "update v1", "create v2", "delete gone"]);
+    assert_eq!(member.get("object", "series", None).text(), "v2");
+    assert_eq!(
+        member.get("meta", "v1", None).document::<SystemMetadata>().obsoleted_by,
+        some("v2")
+    );
+    member.try_create(&Object::data("gone"), Some(ADMIN)).is("409 IdentifierNotUnique", "in use");
 }

@@ -7,8 +7,11 @@ use anyhow::{Context, bail, ensure};
 
 use super::{create_directory, if_present, replace_file};
 
-/// The newest layout that this binary can open, and the one that it writes.
-const FORMAT_VERSION: u32 = 1;
+/// The newest layout that this binary can open, and the one that it writes. A member's format 2 only
+/// adds to format 1, but what it adds, an older binary would pass over.
+fn format_version(role: &str) -> u32 {
+    if role == "member" { 2 } else { 1 }
+}
 
 pub struct DataDir {
     root: PathBuf,
@@ -33,7 +36,7 @@ impl DataDir {
             Err(TryLockError::Error(error)) => return Err(error.into()),
         }
         if !is_marked {
-            let mark = format!("d1sync {role} {FORMAT_VERSION}\n");
+            let mark = format!("d1sync {role} {}\n", format_version(role));
             replace_file(&root.join("format"), mark.as_bytes())?;
         }
         let directory = Self { root: root.to_owned(), _lock: lock };
@@ -56,7 +59,7 @@ impl DataDir {
     }
 }
 
-/// Whether the directory is marked already; an error if it is not ours to use.
+/// Whether the directory is marked as of the newest format already; an error if it is not ours to use.
 fn check_format(root: &Path, role: &str) -> anyhow::Result<bool> {
     let Some(mark) = if_present(fs::read_to_string(root.join("format")))? else {
         // These are emptied or rebuilt at will, which must not happen to somebody else's files.
@@ -69,10 +72,10 @@ fn check_format(root: &Path, role: &str) -> anyhow::Result<bool> {
         bail!("its format file is not one of d1sync's");
     };
     ensure!(found_role == role, "it belongs to a {found_role}, not to a {role}");
+    let (found, newest) = (version.parse::<u32>().unwrap_or(u32::MAX), format_version(role));
     ensure!(
-        version.parse().is_ok_and(|version: u32| version <= FORMAT_VERSION),
-        "it has format version {version}, and this d1sync reads up to version {FORMAT_VERSION}; \
-         use a newer d1sync"
+        found <= newest,
+        "it has format version {version}, and this d1sync reads up to version {newest}; use a newer d1sync"
     );
-    Ok(true)
+    Ok(found == newest)
 }
