@@ -1,6 +1,6 @@
 //! Guesses a file's format: science metadata by what is in it, and data by its extension.
 
-use std::io::BufReader;
+use std::io::Read;
 
 use quick_xml::NsReader;
 use quick_xml::events::Event;
@@ -31,15 +31,16 @@ const NAMESPACES_THAT_ARE_IDS: [&str; 8] = [
 
 /// The format of the science metadata that starts with these bytes, if they are any.
 pub fn metadata_format(start: &[u8]) -> Option<&'static str> {
-    let text = String::from_utf8_lossy(start);
-    if text.trim_start_matches('\u{FEFF}').trim_start().starts_with(['{', '[']) {
+    let mut text = String::new();
+    decode_stream(start).ok()?.read_to_string(&mut text).ok()?;
+    if text.trim_start().starts_with(['{', '[']) {
         let is_dataset =
             ["\"@context\"", "schema.org", "Dataset\""].map(|mark| text.contains(mark));
         return (is_dataset == [true; 3]).then_some("science-on-schema.org/Dataset;ld+json");
     }
-    let mut reader = NsReader::from_reader(BufReader::new(decode_stream(start).ok()?));
-    let (mut buffer, mut names) = (Vec::new(), Vec::new());
-    while let Ok((namespace, event)) = reader.read_resolved_event_into(&mut buffer) {
+    let mut reader = NsReader::from_str(&text);
+    let mut names = Vec::new();
+    while let Ok((namespace, event)) = reader.read_resolved_event() {
         match (namespace, event) {
             (ResolveResult::Bound(namespace), Event::Start(_) | Event::Empty(_))
                 if names.is_empty() =>

@@ -34,6 +34,18 @@ fn a_map_is_read_as_rdf_and_no_entity_is_expanded() {
 }
 
 #[test]
+fn science_metadata_is_known_in_utf_16_too() {
+    let json = r#"[{"@context": "https://schema.org/", "@type": "Dataset"}]"#;
+    let fgdc = "<metadata><idinfo>é</idinfo></metadata>";
+    let found = [json, fgdc, "{}", "<metadata/>"].map(|text| {
+        let units = format!("\u{FEFF}{text}").encode_utf16().collect::<Vec<_>>();
+        metadata_format(&Vec::from_iter(units.into_iter().flat_map(u16::to_le_bytes)))
+    });
+    let expected = ["science-on-schema.org/Dataset;ld+json", "FGDC-STD-001-1998"].map(Some);
+    assert_eq!(found, [expected[0], expected[1], None, None]);
+}
+
+#[test]
 #[ignore = "needs the corpus"]
 fn real_science_metadata_is_known_by_sight_and_real_maps_are_read() {
     for line in fs::read_to_string(corpus("science/formats.tsv")).unwrap().lines().skip(1) {
