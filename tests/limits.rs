@@ -1,5 +1,6 @@
 //! What one caller can make a server hold.
 
+use std::io::ErrorKind;
 use std::net::TcpStream;
 
 use crate::harness::*;
@@ -18,7 +19,12 @@ fn headers_and_connections_past_their_limits_are_refused() {
         idle.push(TcpStream::connect(&member.address).unwrap());
         get(&ping, None).status == 0
     });
-    assert!(idle.len() <= 3, "{}", idle.len());
+    // One may have been turned away while the last ping's connection was still closing.
+    let is_open = |socket: &&TcpStream| {
+        socket.set_nonblocking(true).unwrap();
+        socket.peek(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
+    };
+    assert!(idle.iter().filter(is_open).count() <= 3);
     let elsewhere =
         client_builder().local_address(Some(name("127.0.0.2"))).tls_certs_only([]).build().unwrap();
     reply_to(elsewhere.get(&ping)).ok();

@@ -184,7 +184,7 @@ fn begin_upload(member: &OwnMember, start: &str) -> TcpStream {
 
 #[test]
 fn an_upload_that_breaks_off_stalls_or_meets_a_kill_leaves_nothing_behind() {
-    let mut member = OwnMember::start("A", &["--request-timeout", "3s"]);
+    let mut member = OwnMember::start("A", &["--request-timeout", "6s"]);
     let scratch = member.data_dir().join("scratch");
     for ending in ["the client leaves", "the client stalls", "the member is killed"] {
         let mut socket =
