@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::process::Command;
 
-use d1sync_proto::dataone::SystemMetadata;
+use d1sync_proto::dataone::{SystemMetadata, TOKEN_KEY_PROPERTY};
 use d1sync_proto::url::encode_path_segment;
 use reqwest::blocking::multipart::Form;
 use serde_json::Value;
@@ -65,8 +65,12 @@ impl Cluster {
         cluster
     }
 
+    /// Also waits for the key, which is the last thing that a new cluster writes of its own accord.
     pub fn started(mut self) -> Self {
         self.start_all();
+        wait_until(|| {
+            get(&format!("{}/cn", self.origin(1)), None).text().contains(TOKEN_KEY_PROPERTY)
+        });
         self
     }
 
