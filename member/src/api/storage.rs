@@ -4,7 +4,7 @@ use axum::extract::Request;
 use d1sync_node::access_log::Event;
 use d1sync_node::disk::Blob;
 use d1sync_node::http::{
-    ApiError, ApiResult, Form, Identifier, checked_record, checked_upload, generated_identifier, ok,
+    ApiError, ApiResult, Form, Identifier, checked_upload, generated_identifier, ok,
 };
 use d1sync_node::{blocking, catalog};
 use d1sync_proto::Pid;
@@ -35,7 +35,7 @@ pub async fn update(
     Identifier(id): Identifier<Pid>,
     request: Request,
 ) -> ApiResult {
-    let old = target(&session, id, Permission::Write).await?;
+    let old = session.target(id, Permission::Write).await?;
     let (meta, bytes) = upload(&session, request, |form| form.identifier("newPid")).await?;
     let (new, replaced) = (meta.identifier.clone(), old.clone());
     change(&session, &new, move |case| case.update(&replaced, meta, bytes)).await?;
@@ -46,8 +46,7 @@ pub async fn update(
 
 pub async fn update_record(session: Session, request: Request) -> ApiResult {
     session.authenticated()?;
-    let form = session.form(request).await?;
-    let meta = blocking(move || checked_record(&form, &form.pid()?)).await?;
+    let meta = session.sent_record(request).await?;
     let pid = meta.identifier.clone();
     check_series_elsewhere(&session, &meta).await?;
     change(&session, &pid, move |case| case.update_record(&meta)).await?;
@@ -56,7 +55,7 @@ pub async fn update_record(session: Session, request: Request) -> ApiResult {
 }
 
 pub async fn archive(session: Session, Identifier(id): Identifier<Pid>) -> ApiResult {
-    let pid = target(&session, id, Permission::ChangePermission).await?;
+    let pid = session.target(id, Permission::ChangePermission).await?;
     let archived = pid.clone();
     change(&session, &pid, move |case| case.archive(&archived)).await?;
     session.log(Event::Update, &pid).await;
@@ -65,7 +64,7 @@ pub async fn archive(session: Session, Identifier(id): Identifier<Pid>) -> ApiRe
 
 pub async fn delete(session: Session, Identifier(id): Identifier<Pid>) -> ApiResult {
     session.admin()?;
-    let pid = target(&session, id, Permission::ChangePermission).await?;
+    let pid = session.target(id, Permission::ChangePermission).await?;
     let deleted = pid.clone();
     change(&session, &pid, move |case| case.delete(&deleted)).await?;
     session.log(Event::Delete, &pid).await;
@@ -75,12 +74,6 @@ pub async fn delete(session: Session, Identifier(id): Identifier<Pid>) -> ApiRes
 pub async fn generate(session: Session, request: Request) -> ApiResult {
     session.authenticated()?;
     session.reply(&generated_identifier(&session.form(request).await?)?)
-}
-
-/// The PID that `id` stands for.
-async fn target(session: &Session, id: Pid, wanted: Permission) -> ApiResult<Pid> {
-    session.authenticated()?;
-    Ok(session.record(id, wanted).await?.meta.identifier)
 }
 
 async fn upload(

@@ -27,7 +27,7 @@ pub use serve::Listener;
 pub use session::{Repository, Role, Session, find, permitted};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
-pub use upload::{checked_record, checked_upload, invalid_record};
+pub use upload::{checked_upload, invalid_record};
 
 pub type ApiResult<T = Response> = Result<T, ApiError>;
 

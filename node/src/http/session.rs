@@ -13,6 +13,7 @@ use d1sync_proto::dataone::{Algorithm, Checksum, Log, LogEntry, Permission, Syst
 use d1sync_proto::state::Record;
 use d1sync_proto::{Document, NodeId, Pid, Subject, Version, excerpt};
 
+use super::upload::checked_record;
 use super::{ApiError, ApiResult, ApiVersion, Form, Origin, xml};
 use crate::access::{Caller, Credentials};
 use crate::access_log::{self, Event};
@@ -125,6 +126,13 @@ impl<R: Repository> Session<R> {
             .await
     }
 
+    /// The PID that `id` stands for, if the caller may make a change that needs `wanted`. The change
+    /// is checked again when it is made; this spares us a stranger's body.
+    pub async fn target(&self, id: Pid, wanted: Permission) -> ApiResult<Pid> {
+        self.authenticated()?;
+        Ok(self.record(id, wanted).await?.meta.identifier)
+    }
+
     /// The body, without an object in it. Check the caller first, so that a stranger cannot make us
     /// read one.
     pub async fn form(&self, request: Request) -> ApiResult<Form> {
@@ -133,6 +141,12 @@ impl<R: Repository> Session<R> {
             limits.max_document_size = limits.max_document_size.min(LARGEST_ANONYMOUS_DOCUMENT);
         }
         Form::read(request, limits, None).await
+    }
+
+    /// The record in the body, checked against the PID that came with it.
+    pub async fn sent_record(&self, request: Request) -> ApiResult<SystemMetadata> {
+        let form = self.form(request).await?;
+        blocking(move || checked_record(&form, &form.pid()?)).await
     }
 
     pub fn reply(&self, document: &impl Document) -> ApiResult {

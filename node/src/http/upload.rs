@@ -11,7 +11,7 @@ pub fn invalid_record(fault: impl ToString) -> ApiError {
 }
 
 /// The part `sysmeta`, which must be the record of `pid`.
-pub fn checked_record(form: &Form, pid: &Pid) -> ApiResult<SystemMetadata> {
+pub(super) fn checked_record(form: &Form, pid: &Pid) -> ApiResult<SystemMetadata> {
     let meta = SystemMetadata::from_xml(form.bytes("sysmeta")?, form.limits.xml());
     let meta = meta.map_err(invalid_record)?;
     Err(invalid_record(if meta.identifier != *pid {

@@ -182,8 +182,7 @@ pub async fn resolve(session: Session, Identifier(id): Identifier<Pid>) -> ApiRe
             let first = locations
                 .iter()
                 .find_map(|location| header::HeaderValue::try_from(&location.url).ok());
-            let nowhere =
-                || ApiError::new(ExceptionKind::NotFound, "no node has a good copy").about(&id);
+            let nowhere = || ApiError::not_found("no node has a good copy").about(&id);
             let redirect = [(header::LOCATION, first.ok_or_else(nowhere)?)];
             let list = ObjectLocationList { identifier: meta.identifier, locations };
             Ok((StatusCode::SEE_OTHER, redirect, xml(&list, version)).into_response())

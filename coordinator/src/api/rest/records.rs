@@ -6,8 +6,7 @@ use d1sync_node::access_log::Event;
 use d1sync_node::blocking;
 use d1sync_node::disk::Blob;
 use d1sync_node::http::{
-    ApiError, ApiResult, Form, Identifier, Repository, checked_record, checked_upload, find,
-    invalid_record, ok,
+    ApiError, ApiResult, Form, Identifier, Repository, checked_upload, find, invalid_record, ok,
 };
 use d1sync_proto::commands::command::Action;
 use d1sync_proto::commands::edit_record::Change;
@@ -51,7 +50,7 @@ pub async fn create(session: Session, request: Request) -> ApiResult {
 
 pub async fn register(session: Session, request: Request) -> ApiResult {
     session.admin()?;
-    add(&session, sent_record(session.form(request).await?).await?, None).await
+    add(&session, session.sent_record(request).await?, None).await
 }
 
 async fn add(session: &Session, mut meta: SystemMetadata, mut blob: Option<Blob>) -> ApiResult {
@@ -78,12 +77,12 @@ async fn add(session: &Session, mut meta: SystemMetadata, mut blob: Option<Blob>
 
 pub async fn update(session: Session, request: Request) -> ApiResult {
     session.admin()?;
-    let meta = sent_record(session.form(request).await?).await?;
+    let meta = session.sent_record(request).await?;
     edit(&session, meta.identifier.clone(), None, Change::Whole(meta)).await
 }
 
 pub async fn archive(session: Session, Identifier(id): Identifier<Pid>) -> ApiResult {
-    let pid = target(&session, id, Permission::ChangePermission).await?;
+    let pid = session.target(id, Permission::ChangePermission).await?;
     edit(&session, pid, None, Change::Archive(Nothing {})).await
 }
 
@@ -92,7 +91,7 @@ pub async fn set_rights_holder(
     Identifier(id): Identifier<Pid>,
     request: Request,
 ) -> ApiResult {
-    let pid = target(&session, id, Permission::ChangePermission).await?;
+    let pid = session.target(id, Permission::ChangePermission).await?;
     let form = session.form(request).await?;
     edit(
         &session,
@@ -108,7 +107,7 @@ pub async fn set_access_policy(
     Identifier(id): Identifier<Pid>,
     request: Request,
 ) -> ApiResult {
-    let pid = target(&session, id, Permission::ChangePermission).await?;
+    let pid = session.target(id, Permission::ChangePermission).await?;
     let form = session.form(request).await?;
     let change = Change::AccessPolicy(form.document("accessPolicy")?);
     edit(&session, pid, Some(form.value("serialVersion")?), change).await
@@ -119,7 +118,7 @@ pub async fn set_obsoleted_by(
     Identifier(id): Identifier<Pid>,
     request: Request,
 ) -> ApiResult {
-    let pid = target(&session, id, Permission::Write).await?;
+    let pid = session.target(id, Permission::Write).await?;
     let form = session.form(request).await?;
     let change = Change::ObsoletedBy(form.identifier("obsoletedByPid")?);
     edit(&session, pid, Some(form.value("serialVersion")?), change).await
@@ -154,16 +153,6 @@ pub async fn echo(session: Session, request: Request) -> ApiResult {
         Ok(meta)
     });
     echoed.await
-}
-
-async fn sent_record(form: Form) -> ApiResult<SystemMetadata> {
-    blocking(move || checked_record(&form, &form.pid()?)).await
-}
-
-/// The PID that `id` stands for. The early check spares us a stranger's body and a log entry.
-async fn target(session: &Session, id: Pid, wanted: Permission) -> ApiResult<Pid> {
-    session.authenticated()?;
-    Ok(session.record(id, wanted).await?.meta.identifier)
 }
 
 async fn edit(

@@ -9,7 +9,7 @@ use d1sync_node::access_log;
 use d1sync_node::config::Limits;
 use d1sync_node::http::{ApiError, ApiResult, Repository, Role, long_work_turn};
 use d1sync_node::store::{Read, View};
-use d1sync_proto::dataone::{Algorithm, Checksum, ExceptionKind, Log, LogEntry, SystemMetadata};
+use d1sync_proto::dataone::{Algorithm, Checksum, Log, LogEntry, SystemMetadata};
 use d1sync_proto::state::Record;
 
 use crate::api::Api;
@@ -54,7 +54,7 @@ impl Repository for Api {
         let Some(blob) = &record.blob else {
             let description =
                 format!("the coordinators keep no copy of {pid}; resolve says which members do");
-            return Err(ApiError::new(ExceptionKind::NotFound, description).about(pid));
+            return Err(ApiError::not_found(description).about(pid));
         };
         Ok(self.cluster.open_blob(blob, Some(pid)).await?)
     }
