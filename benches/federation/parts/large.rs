@@ -32,19 +32,19 @@ pub fn run(args: &Args, report: &mut Report) -> Result<()> {
         cluster.wait_for(wave as u64 * 5 * each + 4 * each, &[])?;
     }
     cluster.wait_until_whole(count)?;
-    report.add(figure(
-        format!("{count} objects on {}, loading", engine.name()),
-        rate(began),
-        "objects/s",
-    ));
-    report.add(figure("peak memory while loading", cluster.memory("VmHWM")?, "MiB"));
+    let (loading, loading_memory) = (rate(began), cluster.memory("VmHWM")?);
 
     let began = Instant::now();
     cluster.run(&["index", "resume"])?;
     cluster.wait_for(count, &["index_lag_events"])?;
-    report.add(figure("indexing", rate(began), "objects/s"));
-    report.add(figure("peak memory, with mapped index files", cluster.memory("VmHWM")?, "MiB"));
+    let (indexing, indexing_memory) = (rate(began), cluster.memory("VmHWM")?);
+
     cluster.check_has_all(&members)?;
+    let loaded = format!("{count} objects on {}, loading", engine.name());
+    report.add(figure(loaded, loading, "objects/s"));
+    report.add(figure("peak memory while loading", loading_memory, "MiB"));
+    report.add(figure("indexing", indexing, "objects/s"));
+    report.add(figure("peak memory, with mapped index files", indexing_memory, "MiB"));
 
     queries(&cluster, count, report)?;
     report.add(figure(
