@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use d1sync_node::disk::{self};
+use d1sync_node::disk;
 use d1sync_node::store::Read;
 use d1sync_proto::cluster::IndexMark;
 use d1sync_proto::state::{Place, Record};

@@ -65,7 +65,7 @@ type Wanted = (Vec<(Pid, bool)>, Vec<FormatId>);
 
 /// Bytes are wanted of objects that are new, and of a format that is stored.
 fn what_to_ask_for(store: &dyn Read, pids: Vec<Pid>) -> io::Result<Wanted> {
-    let wanted = pids.into_iter().map(|pid| RECORDS.get(store, &pid).map(|it| (pid, it.is_none())));
+    let wanted = pids.into_iter().map(|pid| RECORDS.contains(store, &pid).map(|it| (pid, !it)));
     let stored = FORMATS.all(store, ())?.into_iter().filter(ObjectFormat::is_stored);
     Ok((wanted.collect::<io::Result<_>>()?, stored.map(|format| format.id).collect()))
 }

@@ -6,7 +6,7 @@
 //!
 //! A batch closes when the one before it is done, never on a timer. So a lone object goes straight
 //! through, a backlog moves in large batches, and a slow object holds up nothing but itself.
-//! Pushed tasks have a lane of their own through all three, and so wait behind no such batch.
+//! Pushed tasks have a lane of their own through all three. They share only the log with a backlog.
 
 use std::collections::VecDeque;
 use std::io;
@@ -75,8 +75,8 @@ pub async fn run(held: &Arc<Holding>) -> Result<()> {
     tokio::try_join!(
         claiming,
         fetch_all(held, [pushed_to_fetch, usual_to_fetch], [pushed_fetched, usual_fetched]),
-        commit_all(&held.cluster, &held.commons.pools[0], pushed_to_commit),
-        commit_all(&held.cluster, &held.commons.pools[1], usual_to_commit)
+        commit_all(&held.cluster, &held.commons.pools[Lane::Pushed as usize], pushed_to_commit),
+        commit_all(&held.cluster, &held.commons.pools[Lane::Usual as usize], usual_to_commit)
     )
     .map(drop)
 }

@@ -1,6 +1,5 @@
 //! Bulk fetch: many records and objects in one gRPC call, to whoever could get each by REST.
 
-use std::io::Read as _;
 use std::pin::Pin;
 use std::sync::Arc;
 
@@ -12,7 +11,8 @@ use axum::routing::post;
 use d1sync_node::access::Caller;
 use d1sync_node::access_log::Event;
 use d1sync_node::catalog::RECORDS;
-use d1sync_node::http::{ApiError, until_stalled};
+use d1sync_node::disk::Contents;
+use d1sync_node::http::{ApiError, permitted, until_stalled};
 use d1sync_node::store::Read;
 use d1sync_proto::dataone::Permission;
 use d1sync_proto::v1::bulk_fetch_server::{BulkFetch, BulkFetchServer, SERVICE_NAME};
@@ -113,15 +113,16 @@ impl Api {
         wanted: &WantedObject,
         request: &FetchRequest,
     ) -> Option<FetchedObject> {
-        let record = RECORDS.get(store, wanted.pid.parse::<Pid>().ok()?).ok()??;
-        let meta = Some(&record.meta).filter(|meta| caller.may(Permission::Read, meta))?;
+        let pid: Pid = wanted.pid.parse().ok()?;
+        let record =
+            permitted(RECORDS.get(store, &pid).ok()??, caller, Permission::Read, &pid).ok()?;
+        let meta = &record.meta;
         let sends_bytes = wanted.with_bytes
             && meta.size <= request.max_size.min(LARGEST_OBJECT)
             && request.format_ids.iter().any(|format| format == meta.format_id.as_str());
         let data = record.blob.as_ref().filter(|_| sends_bytes).and_then(|blob| {
             let file = std::fs::File::open(self.holdings.files.objects.path(blob)).ok()?;
-            let mut bytes = Vec::new();
-            file.take(meta.size).read_to_end(&mut bytes).ok().map(|_| bytes)
+            Contents::File(file).read_up_to(meta.size).ok().map(Vec::from)
         });
         let system_metadata = meta.to_xml(Version::V2).into_bytes();
         Some(FetchedObject { pid: wanted.pid.clone(), system_metadata, data })

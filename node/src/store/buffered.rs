@@ -5,8 +5,8 @@
 //! ```
 //!
 //! No engine holds the only copy of anything, so none has to be up to date. A lock that comes and
-//! goes within one layer never reaches the engine, a counter reaches it once, and no reader or writer
-//! waits for it. A layer keeps each version of a row, so a view is three pointers and a number.
+//! goes within one layer never reaches the engine, and a counter reaches it once. A writer waits for
+//! the engine only while both layers are full. A layer keeps each version of a row, so a view is three pointers and a number.
 
 use std::collections::{BTreeMap, HashSet};
 use std::io::{Error, Result};
