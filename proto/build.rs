@@ -1,7 +1,7 @@
 //! Compiles the `.proto` files with protox, so that the build needs no `protoc`.
 
-const FILES: [&str; 8] =
-    ["dataone", "gocdb", "state", "commands", "cluster", "api", "region", "member"];
+const FILES: [&str; 9] =
+    ["dataone", "gocdb", "state", "commands", "cluster", "api", "region", "member", "cache"];
 const CHECKED_VALUES: [&str; 6] = ["Pid", "NodeId", "Subject", "FormatId", "Timestamp", "BlobId"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {

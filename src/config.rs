@@ -30,6 +30,7 @@ pub fn check(
         Server::Coordinator(config) => config.check(),
         Server::Member(config) => config.check(token),
         Server::Region(config) => config.check(),
+        Server::Cache(command) => command.config()?.check(),
     }?;
     output.show(&json!({"ok": true, "unused_variables": unused_variables}), |_, text| {
         for name in &unused_variables {

@@ -3,6 +3,7 @@
 #![recursion_limit = "256"]
 
 mod bridge;
+mod cache;
 mod certs;
 mod commands;
 mod config;
@@ -42,7 +43,7 @@ struct Cli {
 
 #[derive(Args)]
 struct Common {
-    /// The coordinator that a command calls; for some, a member or a region
+    /// The coordinator that a command calls; for some, a member, a region or a cache
     #[arg(long, global = true, default_value = "http://127.0.0.1:8080")]
     url: BaseUrl,
 
@@ -101,6 +102,15 @@ enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
+impl Command {
+    fn cache_task(&self) -> Option<&cache::Task> {
+        match self {
+            Self::Serve(serve::Server::Cache(command)) => command.task(),
+            _ => None,
+        }
+    }
+}
+
 /// Rows are many small blocks, made on one thread and freed on another, which is what it is built for.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -109,7 +119,8 @@ fn main() -> ExitCode {
     let mut logs_json = false;
     let parsed = d1sync_node::config::parse(std::env::args_os().collect());
     let result = parsed.and_then(|(cli, effective): (Cli, _)| {
-        let is_server = matches!(cli.command, Command::Serve(_) | Command::Bridge(_));
+        let is_server = matches!(cli.command, Command::Serve(_) | Command::Bridge(_))
+            && cli.command.cache_task().is_none();
         let usual = if is_server { LevelFilter::INFO } else { LevelFilter::ERROR };
         let (level, format) = (cli.common.log_level.unwrap_or(usual), cli.common.log_format);
         telemetry::start_logging(level, format);
@@ -127,12 +138,19 @@ fn main() -> ExitCode {
 
 fn run(Cli { command, common }: Cli, effective: Effective) -> anyhow::Result<()> {
     let output = Output { json: common.json };
+    let cache_task = command.cache_task().cloned();
+    if let Some(cache::Task::Writer(writer)) = cache_task {
+        return writer.run();
+    }
     let runtime = tokio::runtime::Runtime::new()?;
     let result = runtime.block_on(async {
         let Common { url, token, tls: files, .. } = common;
         let target = || {
             anyhow::Ok(Target { url, token: token.clone(), tls: Tls::open(&files, Peers::Anyone)? })
         };
+        if let Some(cache::Task::Warm(warm)) = cache_task {
+            return warm.run(target()?, output).await;
+        }
         match command {
             Command::Demo(args) => demo::run(args, output).await,
             Command::Serve(server) => server.with_tls(&files).run(token.clone(), output).await,

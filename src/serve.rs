@@ -2,12 +2,14 @@
 
 use d1sync_coordinator::{Coordinator, Listeners};
 use d1sync_member::Member;
+use d1sync_member::cache::Cache;
 use d1sync_member::region::{self, Region};
 use d1sync_node::access::Secret;
 use d1sync_node::tls::TlsFiles;
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::cache;
 use crate::output::Output;
 
 #[derive(Serialize)]
@@ -24,6 +26,8 @@ pub enum Server {
     Member(Box<d1sync_member::Config>),
     /// Run a regional GOCDB
     Region(Box<region::Config>),
+    /// Run a site cache, or warm one
+    Cache(Box<cache::Command>),
 }
 
 impl Server {
@@ -32,6 +36,10 @@ impl Server {
             Self::Coordinator(config) => &mut config.server,
             Self::Member(config) => &mut config.server,
             Self::Region(config) => &mut config.server,
+            Self::Cache(command) => match &mut **command {
+                cache::Command::Serve(config) => &mut config.server,
+                cache::Command::Task(_) => return self,
+            },
         };
         server.tls = files.clone();
         self
@@ -56,6 +64,11 @@ impl Server {
                 let region = Region::open(*config).await?;
                 let stop = started("region", region.base_url())?;
                 region.run(stop).await
+            }
+            Self::Cache(command) => {
+                let cache = Cache::open(command.config()?.clone(), token).await?;
+                let stop = started("cache", cache.base_url())?;
+                cache.run(stop).await
             }
         }
     }

@@ -17,6 +17,7 @@ mod accounts;
 mod backup;
 mod bad_objects;
 mod bulk_fetch;
+mod cache;
 mod command_line;
 mod console;
 mod disks;

@@ -17,7 +17,7 @@ use crate::objects::Objects;
 use crate::process::{Process, free_addresses, output_of, quiet_folder, wait_until};
 use crate::{RUNTIME, http};
 
-const SECRET: &str = "benchmark";
+pub const SECRET: &str = "benchmark";
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 const LONGEST_STANDSTILL: Duration = Duration::from_mins(5);
 
@@ -30,7 +30,7 @@ pub struct Cluster {
     folder: TempDir,
 }
 
-fn d1sync() -> Command {
+pub fn d1sync() -> Command {
     let mut command =
         Command::new(std::env::var("D1_BINARY").unwrap_or(env!("CARGO_BIN_EXE_d1sync").to_owned()));
     command.env_clear().envs([("D1SYNC_ADMIN_TOKEN", SECRET), ("D1SYNC_TOKEN", SECRET)]);

@@ -29,13 +29,14 @@ static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().expect("no r
 
 type Part = fn(&Args, &mut Report) -> Result<()>;
 
-const PARTS: [(&str, Part); 7] = [
+const PARTS: [(&str, Part); 8] = [
     ("limits", parts::limits::run),
     ("throughput", parts::throughput::run),
     ("latency", parts::latency::run),
     ("failover", parts::failover::run),
     ("reads", parts::reads::run),
     ("growth", parts::growth::run),
+    ("cache", parts::cache::run),
     ("large", parts::large::run),
 ];
 

@@ -15,18 +15,16 @@ use d1sync_node::http::{ApiError, ApiResult};
 use d1sync_node::{blocking, disk, lock};
 use d1sync_proto::dataone::{Node, NodeType, SystemMetadata, TOKEN_KEY_PROPERTY};
 use d1sync_proto::{Document, NodeId, Pid, Subject, Version, XmlLimits};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until};
 
-/// A caller of ours is waiting meanwhile.
-const TIME_FOR_A_COORDINATOR: Duration = Duration::from_secs(5);
+use crate::failover::Failover;
+
 /// However many forged tokens come, the coordinators are asked for their key no more often.
 const LEAST_PAUSE: Duration = Duration::from_millis(250);
 const MOST_CALLERS_REMEMBERED: usize = 10_000;
 
 pub struct Federation {
-    coordinators: Vec<Client>,
-    /// The one that has answered last.
-    preferred: Mutex<usize>,
+    coordinators: Failover,
     max_age: Duration,
     path: PathBuf,
     known: Mutex<Known>,
@@ -46,9 +44,16 @@ impl Federation {
     pub fn open(coordinators: Vec<Client>, max_age: Duration, path: PathBuf) -> io::Result<Self> {
         let kept = disk::if_present(std::fs::read(&path))?.filter(|_| !coordinators.is_empty());
         let document = kept.and_then(|xml| Node::from_xml(&xml, XmlLimits::default()).ok());
-        let (known, (preferred, asking, aliases)) =
+        let (known, (asking, aliases)) =
             (Mutex::new(Known { document, asked: None }), Default::default());
-        Ok(Self { coordinators, preferred, max_age, path, known, asking, aliases })
+        Ok(Self {
+            coordinators: Failover::new(coordinators),
+            max_age,
+            path,
+            known,
+            asking,
+            aliases,
+        })
     }
 
     pub fn has_coordinators(&self) -> bool {
@@ -66,7 +71,7 @@ impl Federation {
             // Taken for a stranger, a coordinator would harvest only what is public, and not know.
             let unknown = || {
                 ApiError::unavailable(
-                    "this member has yet to reach its coordinators, and so cannot tell who is calling",
+                    "this server has yet to reach its coordinators, and so cannot tell who is calling",
                 )
             };
             coordinators
@@ -92,6 +97,12 @@ impl Federation {
             }
             _ => self.coordinators_now().await,
         }
+    }
+
+    /// Their name in the federation.
+    pub async fn node(&self) -> Option<NodeId> {
+        self.coordinators().await;
+        lock(&self.known).document.as_ref().map(|document| document.identifier.clone())
     }
 
     /// Like [`Self::coordinators`], after an attempt to ask that began after this call.
@@ -163,23 +174,11 @@ impl Federation {
             .await
     }
 
-    /// Tries each coordinator in turn, until one gives an answer that another would give too.
     pub async fn ask<T, Call>(&self, call: impl Fn(Client) -> Call) -> Result<T, CallError>
     where
         Call: Future<Output = Result<T, CallError>>,
     {
-        let (first, count) = (*lock(&self.preferred), self.coordinators.len());
-        let mut result = Err(CallError::Unreachable("this member has no coordinator".to_owned()));
-        for place in (first..first + count).map(|place| place % count) {
-            let answer =
-                timeout(TIME_FOR_A_COORDINATOR, call(self.coordinators[place].clone())).await;
-            result = answer.unwrap_or(Err(CallError::Timeout(TIME_FOR_A_COORDINATOR)));
-            if !result.as_ref().is_err_and(CallError::is_transient) {
-                *lock(&self.preferred) = place;
-                break;
-            }
-        }
-        result
+        self.coordinators.ask(call).await
     }
 }
 

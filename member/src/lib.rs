@@ -1,4 +1,5 @@
-//! The d1sync member node, a DataONE repository whose truth is its files, and the GOCDB region.
+//! The d1sync member node, a DataONE repository whose truth is its files; the GOCDB region; and the
+//! site cache.
 //!
 //! This crate is a part of the `d1sync` binary, and its Rust items are no interface of their own.
 
@@ -6,6 +7,8 @@
 
 mod access_log;
 mod api;
+pub mod cache;
+mod failover;
 mod federation;
 mod holdings;
 mod outbox;

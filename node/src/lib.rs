@@ -24,6 +24,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use d1sync_proto::{Pid, Timestamp};
+pub use watched::Watched;
 
 /// This machine's wall clock.
 pub fn now() -> Timestamp {

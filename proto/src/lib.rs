@@ -52,6 +52,11 @@ pub mod state {
     }
 }
 
+/// The site cache's records, and the calls to its writer.
+pub mod cache {
+    include!(concat!(env!("OUT_DIR"), "/d1sync.cache.rs"));
+}
+
 /// The commands in the Raft log.
 #[expect(clippy::large_enum_variant, reason = "generated, and moved only a few times each")]
 pub mod commands {

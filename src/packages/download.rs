@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, anyhow, bail, ensure};
 use d1sync_node::client::{CallError, Client};
 use d1sync_node::config::Limits;
-use d1sync_proto::dataone::{Algorithm, SystemMetadata};
+use d1sync_proto::dataone::{Algorithm, SystemMetadata, Verifier};
 use d1sync_proto::package::ResourceMap;
 use d1sync_proto::{NodeId, Version};
 use tempfile::NamedTempFile;
@@ -72,7 +72,7 @@ async fn from_one(
     folder: &Path,
     output: Output,
 ) -> anyhow::Result<NamedTempFile> {
-    let (mut hasher, mut size) = (algorithm_of(meta)?.hasher(), 0);
+    let mut verifier = Verifier::new(meta.size, &meta.checksum).map_err(anyhow::Error::msg)?;
     let mut file = tempfile::Builder::new()
         .prefix(".d1sync-")
         .permissions(usual_permissions())
@@ -83,18 +83,11 @@ async fn from_one(
 
     let mut reply = client.open_object(&meta.identifier).await?;
     while let Some(chunk) = reply.chunk(meta.size).await? {
-        hasher.update(&chunk);
+        verifier.update(&chunk);
         file.write_all(&chunk).map_err(CallError::Local)?;
-        size += chunk.len() as u64;
-        bar.set_position(size);
+        bar.inc(chunk.len() as u64);
     }
-    ensure!(size == meta.size, "it sent {size} bytes, but the record says {}", meta.size);
-    let checksum = hasher.finish();
-    ensure!(
-        checksum.matches(&meta.checksum),
-        "it sent bytes with {checksum}, but the record says {}",
-        meta.checksum
-    );
+    verifier.finish().map_err(anyhow::Error::msg)?;
     Ok(file)
 }
 

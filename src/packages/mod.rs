@@ -14,7 +14,7 @@ pub use publish::Publish;
 use crate::output::{Output, printable};
 
 /// A bar for one file's bytes. indicatif draws only on a terminal.
-fn progress(verb: &str, name: &str, size: u64, output: Output) -> anyhow::Result<ProgressBar> {
+pub fn progress(verb: &str, name: &str, size: u64, output: Output) -> anyhow::Result<ProgressBar> {
     let bar = if output.json { ProgressBar::hidden() } else { ProgressBar::new(size) };
     let style = ProgressStyle::with_template(
         "{msg:40!} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}",

@@ -4,17 +4,12 @@
 //! For a member it is exchanged, at the coordinator, for one that is good at that member alone.
 
 use anyhow::Context;
-use d1sync_node::access::Secret;
-use d1sync_node::client::grpc::reply;
-use d1sync_node::client::{BaseUrl, Client};
+use d1sync_node::client::{BaseUrl, Client, grpc};
 use d1sync_node::config::Limits;
 use d1sync_proto::dataone::{Node, NodeType};
-use d1sync_proto::v1::CreateTokenRequest;
 use d1sync_proto::{NodeId, Subject, Version};
 
 use crate::commands::Target;
-
-const SECONDS_FOR_ONE_REQUEST: u64 = 300;
 
 pub struct Nodes {
     target: Target,
@@ -80,12 +75,8 @@ impl Nodes {
         if !is_known || !node.takes_tokens() || !client.base().is_private() {
             return Ok(client);
         }
-        let request = CreateTokenRequest {
-            subject: None,
-            audience: Some(node.identifier.to_string()),
-            lifetime_seconds: Some(SECONDS_FOR_ONE_REQUEST),
-        };
-        let made = reply(self.target.connect().await?.create_token(request).await)?;
-        Ok(client.with_token(Some(Secret::from(made.token.as_str()))))
+        let Target { url, token, tls } = &self.target;
+        let made = grpc::exchange_token(url, token.as_ref(), tls, &node.identifier).await?;
+        Ok(client.with_token(Some(made)))
     }
 }

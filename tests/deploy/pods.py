@@ -109,6 +109,9 @@ class Pods:
             for key, value in self.secret(secret["secretName"]).items():
                 (folder / key).write_bytes(value)
                 (folder / key).chmod(secret["defaultMode"])
+        if files := source.get("configMap"):
+            for key, text in one(self.documents, "ConfigMap", files["name"])["data"].items():
+                (folder / key).write_text(text)
         return f"--volume={folder}:{mount['mountPath']}:{'ro' if mount.get('readOnly') else 'rw'}"
 
     def delete(self, pod, claim=None):

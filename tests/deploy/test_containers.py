@@ -128,6 +128,33 @@ class Overlays(unittest.TestCase):
         for line in pods.log(leader).splitlines():
             self.assertIn("level", json.loads(line))
 
+    def test_the_cache_is_warmed_from_a_trial_and_keeps_its_files_when_its_pod_is_made_anew(self):
+        k8s = copy_of_k8s(self.addCleanup)
+        settings, ours = k8s / "overlays/cache/kustomization.yaml", k8s / "overlays/trial/secrets"
+        settings.write_text(settings.read_text().replace("cn.example.org", "d1sync:8443"))
+        names = ["--subject=CN=cache", "--host=d1sync-cache"]
+        output_of("d1sync", "certs", "issue", "cache", "--dir", ours, *names)
+        documents = [
+            *render(k8s / "overlays/trial"),
+            *render(k8s / "overlays/cache"),
+            secret("d1sync-cache-tls", pair(ours, "cache")),
+        ]
+        pods, cache = Pods(self, image(), documents), "d1sync-cache-0"
+        for pod in [*SEATS, "coast-0", "alpine-0"]:
+            pods.start(pod)
+        pods.run_job("populate")
+        self.publish(pods, "d1sync-1", "wanted", "https://coast:8443/mn")
+        self.wait_until_whole(pods, "d1sync-1", 3, 6)
+
+        for was_cached in (False, True):
+            pods.start(cache)
+            wait_for(lambda: all(pods.passes(cache, it) for it in ("readiness", "liveness")))
+            objects = pods.ask(cache, "cache", "warm", "wanted")["objects"]
+            self.assertEqual([each["was_cached"] for each in objects], [was_cached] * 3)
+            url = "https://127.0.0.1:8443/dataone/wanted/tides.csv"
+            self.assertEqual(pods.curl(cache, url), 200)
+            pods.delete(cache)
+
     def test_production_keeps_its_two_certificates_apart_and_is_restored_from_its_backup(self):
         k8s, host = copy_of_k8s(self.addCleanup), "cn.d1sync.test"
         settings = k8s / "overlays/production/kustomization.yaml"

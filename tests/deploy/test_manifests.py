@@ -24,7 +24,7 @@ class Manifests(unittest.TestCase):
         cls.all = [each for documents in cls.overlays.values() for each in documents]
 
     def test_each_is_valid(self):
-        self.assertEqual(set(self.overlays), {"base", "trial", "production", "restore"})
+        self.assertEqual(set(self.overlays), {"base", "trial", "production", "restore", "cache"})
         for document in self.all:
             for version in OLDEST_AND_NEWEST * (document["apiVersion"] not in WITHOUT_A_SCHEMA):
                 kubernetes_validate.validate(document, version, strict=True)

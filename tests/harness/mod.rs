@@ -1,6 +1,7 @@
 //! What all the tests share: processes of the binary, clusters of them, and members to harvest.
 
 mod blobs;
+mod cache;
 mod certificates;
 mod cluster;
 mod feed;
@@ -14,6 +15,7 @@ mod relay;
 mod replicas;
 mod scripted;
 mod search;
+mod web;
 
 use std::fmt::Debug;
 use std::fs::File;
@@ -23,6 +25,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
+pub use cache::{CACHE_ADMIN, OwnCache, noise};
 pub use certificates::Certificates;
 pub use cluster::{Cluster, Options, engine_of, sample};
 use d1sync_node::tls::{Peers, Tls, TlsFiles};
@@ -37,6 +40,7 @@ pub use relay::Relay;
 pub use replicas::{edit, holders, members};
 pub use scripted::{Answer, Latch, Order, ScriptedMember};
 pub use search::encoded;
+pub use web::Web;
 
 pub const ADMIN: &str = "test-admin-secret";
 

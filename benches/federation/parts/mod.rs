@@ -1,5 +1,6 @@
 //! The measurements. Each starts the processes that it needs, and measures its own baseline.
 
+pub mod cache;
 pub mod failover;
 pub mod growth;
 pub mod large;

@@ -4,8 +4,11 @@ use d1sync_proto::dataone::SubjectInfo;
 use d1sync_proto::{Document, Subject, Timestamp, XmlLimits};
 use x509_cert::der::Decode;
 use x509_cert::der::asn1::{ObjectIdentifier, Utf8StringRef};
+use x509_cert::der::oid::db::rfc4519::CN;
 use x509_cert::der::oid::db::rfc5280::ID_KP_CLIENT_AUTH;
 use x509_cert::ext::pkix::ExtendedKeyUsage;
+use x509_cert::ext::pkix::name::DirectoryString;
+use x509_cert::name::Name;
 
 use super::Denial;
 
@@ -15,6 +18,8 @@ const SUBJECT_INFO: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1
 pub struct Certificate {
     /// As RFC 4514 and DataONE spell it: `CN=urn:node:X,DC=dataone,DC=org`. A server's may be empty.
     pub subject: Option<Subject>,
+    /// The last in its subject.
+    pub common_name: Option<String>,
     /// From DataONE's subjectInfo extension.
     pub aliases: Vec<Subject>,
     pub expires: Timestamp,
@@ -41,6 +46,7 @@ impl Certificate {
         let uses = content.get_extension::<ExtendedKeyUsage>().map_err(unreadable)?;
         Ok(Self {
             subject,
+            common_name: common_name(content.subject()),
             aliases,
             expires: content.validity().not_after.to_system_time().into(),
             is_for_clients: uses.is_none_or(|(_, uses)| uses.0.contains(&ID_KP_CLIENT_AUTH)),
@@ -54,4 +60,9 @@ impl Certificate {
         }
         self.subject.clone().ok_or_else(|| Denial::Other("the certificate has no subject".into()))
     }
+}
+
+fn common_name(subject: &Name) -> Option<String> {
+    let last = subject.iter().filter(|part| part.oid == CN).last()?;
+    Some(DirectoryString::try_from(&last.value).ok()?.value().into_owned())
 }

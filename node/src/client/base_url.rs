@@ -9,6 +9,20 @@ use url::{Host, Url};
 pub struct BaseUrl(Url);
 
 impl BaseUrl {
+    /// For a server that is no DataONE node, on which `/v2` is a folder like any other.
+    pub fn verbatim(text: &str) -> Result<Self, String> {
+        let is_http = |url: &Url| matches!(url.scheme(), "http" | "https");
+        let Some(mut url) = Url::parse(text).ok().filter(is_http) else {
+            let text = excerpt(text, 200);
+            return Err(format!("{text:?} is not a URL that starts with http:// or https://"));
+        };
+        if !url.username().is_empty() || url.password().is_some() || url.query().is_some() {
+            return Err("a base URL cannot have a user name, a password or a query".to_owned());
+        }
+        url.set_fragment(None);
+        Ok(Self(url))
+    }
+
     pub fn is_https(&self) -> bool {
         self.0.scheme() == "https"
     }
@@ -25,6 +39,10 @@ impl BaseUrl {
     /// Whether what is sent there is safe from those along the way.
     pub fn is_private(&self) -> bool {
         self.is_https() || self.is_loopback()
+    }
+
+    pub(super) fn path(&self) -> &str {
+        self.0.path()
     }
 
     /// In lower case.
@@ -51,19 +69,11 @@ impl FromStr for BaseUrl {
 
     /// People paste the URL of a node document as often as the base URL, so both are read.
     fn from_str(text: &str) -> Result<Self, String> {
-        let is_http = |url: &Url| matches!(url.scheme(), "http" | "https");
-        let Some(mut url) = Url::parse(text).ok().filter(is_http) else {
-            let text = excerpt(text, 200);
-            return Err(format!("{text:?} is not a URL that starts with http:// or https://"));
-        };
-        if !url.username().is_empty() || url.password().is_some() || url.query().is_some() {
-            return Err("a base URL cannot have a user name, a password or a query".to_owned());
-        }
+        let Self(mut url) = Self::verbatim(text)?;
         let path = url.path().trim_end_matches('/');
         let tails = ["/v1/node", "/v2/node", "/v1", "/v2"];
         let base = tails.iter().find_map(|tail| path.strip_suffix(tail)).unwrap_or(path).to_owned();
         url.set_path(&base);
-        url.set_fragment(None);
         Ok(Self(url))
     }
 }

@@ -47,7 +47,7 @@ impl BulkClient {
     pub async fn fetch(&self, request: FetchRequest) -> Result<Vec<FetchedObject>, CallError> {
         let (asked_for, mut request) = (request.objects.len(), Request::new(request));
         if let Some(bearer) = &self.bearer {
-            let header = format!("Bearer {}", bearer.token()?.expose()).parse();
+            let header = super::grpc::bearer_header(&bearer.token()?);
             request.metadata_mut().insert("authorization", header.map_err(io::Error::other)?);
         }
         let call = async {

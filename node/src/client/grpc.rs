@@ -3,9 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use d1sync_proto::NodeId;
+use d1sync_proto::v1::CreateTokenRequest;
 use d1sync_proto::v1::coordinator_client::CoordinatorClient;
 use tokio::time::timeout;
 use tonic::metadata::AsciiMetadataValue;
+use tonic::metadata::errors::InvalidMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::{Channel, Endpoint};
@@ -28,6 +31,20 @@ pub async fn connect(url: &BaseUrl, token: Option<&Secret>, tls: &Tls) -> anyhow
     Ok(CoordinatorClient::new(connection).max_decoding_message_size(256 << 20))
 }
 
+/// Has the coordinator at `url` make a token that stands for these credentials at one member alone,
+/// for one request.
+pub async fn exchange_token(
+    url: &BaseUrl,
+    token: Option<&Secret>,
+    tls: &Tls,
+    member: &NodeId,
+) -> anyhow::Result<Secret> {
+    let (audience, lifetime_seconds) = (Some(member.to_string()), Some(300));
+    let request = CreateTokenRequest { subject: None, audience, lifetime_seconds };
+    let made = reply(connect(url, token, tls).await?.create_token(request).await)?;
+    Ok(made.token.as_str().into())
+}
+
 /// For any service. `whom` is for the error.
 pub async fn open(
     url: &BaseUrl,
@@ -35,10 +52,8 @@ pub async fn open(
     tls: &Tls,
     whom: &str,
 ) -> anyhow::Result<Connection> {
-    let header = token.map(|token| format!("Bearer {}", token.expose()).parse());
-    let mut header: Option<AsciiMetadataValue> =
-        header.transpose().context("the secret in D1SYNC_TOKEN is not printable ASCII")?;
-    header.iter_mut().for_each(|header| header.set_sensitive(true));
+    let header = token.map(bearer_header).transpose();
+    let header = header.context("the secret in D1SYNC_TOKEN is not printable ASCII")?;
 
     let endpoint = Endpoint::from_shared(url.origin())?
         .http2_keep_alive_interval(PING_INTERVAL)
@@ -52,6 +67,12 @@ pub async fn open(
     let channel =
         channel.map_err(|cause| anyhow!("cannot reach {whom} at {}: {cause}", url.origin()))?;
     Ok(InterceptedService::new(channel, Bearer(header)))
+}
+
+pub(super) fn bearer_header(token: &Secret) -> Result<AsciiMetadataValue, InvalidMetadataValue> {
+    let mut header: AsciiMetadataValue = format!("Bearer {}", token.expose()).parse()?;
+    header.set_sensitive(true);
+    Ok(header)
 }
 
 #[derive(Clone)]

@@ -4,6 +4,7 @@ mod base_url;
 mod bulk;
 mod error;
 pub mod grpc;
+mod plain;
 mod region;
 mod replication;
 mod reply;
@@ -11,6 +12,7 @@ mod status_cache;
 mod storage;
 
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -24,17 +26,20 @@ use d1sync_proto::state::SystemMetadataChanged;
 use d1sync_proto::url::{encode_path_segment, encode_query_value};
 use d1sync_proto::{Document, NodeId, Pid, Subject, Timestamp, Version};
 pub use error::CallError;
+pub use plain::PlainClient;
 pub use region::{RegionClient, Start};
 pub use replication::Replication;
 pub use reply::{Download, Reply};
+use reqwest::header::{CONTENT_RANGE, RANGE};
 use reqwest::multipart::{Form, Part};
-use reqwest::redirect::Policy;
+use reqwest::redirect::{Attempt, Policy};
 use reqwest::{ClientBuilder, Method, RequestBuilder};
 pub use status_cache::StatusCache;
 pub use storage::Upload;
 
 use crate::access::Secret;
 use crate::config::Limits;
+use crate::http::content_range;
 use crate::tls::Tls;
 
 type Result<T> = std::result::Result<T, CallError>;
@@ -172,6 +177,17 @@ impl Client {
         self.get(&path_of("object", pid)?).await
     }
 
+    /// Some bytes of an object of this `size`, or all of them from a node that knows no ranges.
+    pub async fn open_range(&self, pid: &Pid, range: &Range<u64>, size: u64) -> Result<Reply> {
+        let request = self.request(Method::GET, &path_of("object", pid)?)?;
+        let request = request.header(RANGE, format!("bytes={}-{}", range.start, range.end - 1));
+        let reply = Reply::to(request, self.limits).await?;
+        if reply.is_partial() && reply.header(CONTENT_RANGE) != Some(&content_range(range, size)) {
+            return Err(CallError::Garbled("it sent another range than was asked for".to_owned()));
+        }
+        Ok(reply)
+    }
+
     pub async fn checksum(&self, pid: &Pid, algorithm: &str) -> Result<Checksum> {
         let (path, algorithm) = (path_of("checksum", pid)?, encode_query_value(algorithm));
         self.get(&format!("{path}?checksumAlgorithm={algorithm}")).await?.document().await
@@ -261,20 +277,20 @@ fn path_of(resource: &str, pid: &Pid) -> Result<String> {
 /// redirect of `resolve` is its answer, and is not followed.
 fn same_host_only() -> Policy {
     Policy::custom(|attempt| {
-        let (first, next) = (attempt.previous().first(), attempt.url());
-        let is_same_host = first.is_some_and(|first| {
+        let is_answer = attempt.status() == reqwest::StatusCode::SEE_OTHER
+            && attempt.previous().first().is_some_and(reply::is_resolve);
+        if is_same_host(&attempt) && !is_answer { attempt.follow() } else { attempt.stop() }
+    })
+}
+
+fn is_same_host(attempt: &Attempt) -> bool {
+    let (previous, next) = (attempt.previous(), attempt.url());
+    previous.len() <= 5
+        && previous.first().is_some_and(|first| {
             let is_upgrade = first.scheme() == "http" && next.scheme() == "https";
             // The token is dropped only for the hop that changes origin, so that must be the last.
-            let has_moved = attempt.previous().iter().any(|url| url.origin() != first.origin());
+            let has_moved = previous.iter().any(|url| url.origin() != first.origin());
             !has_moved
                 && (first.origin() == next.origin() || is_upgrade && first.host() == next.host())
-        });
-        let is_answer = attempt.status() == reqwest::StatusCode::SEE_OTHER
-            && first.is_some_and(reply::is_resolve);
-        if is_same_host && !is_answer && attempt.previous().len() <= 5 {
-            attempt.follow()
-        } else {
-            attempt.stop()
-        }
-    })
+        })
 }

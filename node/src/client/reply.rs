@@ -7,7 +7,7 @@ use bytes::Bytes;
 use d1sync_proto::dataone::Exception;
 use d1sync_proto::gocdb::Field;
 use d1sync_proto::{Document, Timestamp, excerpt};
-use reqwest::header::{CONTENT_TYPE, DATE, HeaderName, LOCATION, RETRY_AFTER};
+use reqwest::header::{CONTENT_TYPE, DATE, HeaderName, LOCATION, RETRY_AFTER, TRANSFER_ENCODING};
 use reqwest::{RequestBuilder, Response, StatusCode, Url};
 use tokio::time::{Instant, timeout_at};
 
@@ -78,6 +78,30 @@ impl Reply {
         self.header(CONTENT_TYPE).is_some_and(|kind| kind.starts_with("text/html"))
     }
 
+    pub(super) fn status(&self) -> StatusCode {
+        self.response.status()
+    }
+
+    pub fn is_partial(&self) -> bool {
+        self.status() == StatusCode::PARTIAL_CONTENT
+    }
+
+    /// As the peer has announced it.
+    pub fn size(&self) -> Option<u64> {
+        self.response.content_length()
+    }
+
+    /// Whether the end of its body can be told from a connection that broke.
+    pub fn has_marked_end(&self) -> bool {
+        self.size().is_some()
+            || self.header(TRANSFER_ENCODING).is_some_and(|it| it.eq_ignore_ascii_case("chunked"))
+    }
+
+    /// Whether it has come from a URL that ends in a slash, as after a web server's redirect.
+    pub fn is_for_folder(&self) -> bool {
+        self.response.url().path().ends_with('/')
+    }
+
     /// Reads to the end, so that the request is over and the connection can be used again.
     pub async fn discard(mut self) -> Result<()> {
         match self.bytes(SMALL_BODY_BYTES).await {
@@ -90,17 +114,19 @@ impl Reply {
         let status = self.response.status();
         let body = self.bytes(SMALL_BODY_BYTES).await.unwrap_or_default();
         let of_region = Field::from_xml(&body).ok().filter(|root| root.name == "error");
-        let of_region = of_region.unwrap_or_default().text;
+        let is_text = self.header(CONTENT_TYPE).is_some_and(|it| it.starts_with("text/plain"));
+        let in_text = || is_text.then(|| String::from_utf8_lossy(&body).trim().to_owned());
+        let words = of_region.map(|root| root.text).or_else(in_text).unwrap_or_default();
         let detail = match (Exception::from_xml(&body, self.limits.xml()), self.header(LOCATION)) {
             (Ok(exception), _) => format!(" {exception}"),
-            _ if !of_region.is_empty() => format!(": {}", excerpt(&of_region, 300)),
             (_, Some(to)) => format!(", a redirect that is not followed, to {}", excerpt(to, 200)),
+            _ if !words.is_empty() => format!(": {}", excerpt(&words, 300)),
             _ => status.canonical_reason().map(|reason| format!(" {reason}")).unwrap_or_default(),
         };
         CallError::Refused { status: status.as_u16(), detail, retry_after: self.retry_after() }
     }
 
-    pub(super) async fn bytes(&mut self, limit: u64) -> Result<Vec<u8>> {
+    pub async fn bytes(&mut self, limit: u64) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         while let Some(chunk) = self.chunk(limit).await? {
             bytes.extend_from_slice(&chunk);
@@ -114,9 +140,7 @@ impl Reply {
         if self.received == 0 && self.response.content_length().is_some_and(|size| size > limit) {
             return Err(past_limit());
         }
-        // A large start must not buy a peer that has fallen silent hours.
-        let for_silence = self.sent.elapsed() + self.limits.request_timeout;
-        let allowed = self.limits.time_for(self.received).min(for_silence);
+        let allowed = self.limits.deadline(self.sent, self.received) - self.sent;
         let chunk = timeout_at(self.sent + allowed, self.response.chunk())
             .await
             .map_err(|_| CallError::Timeout(Duration::from_millis(allowed.as_millis() as u64)))?
@@ -139,7 +163,7 @@ impl Reply {
         httpdate::parse_http_date(text).map(Timestamp::from).ok().or_else(|| text.parse().ok())
     }
 
-    fn header(&self, name: HeaderName) -> Option<&str> {
+    pub fn header(&self, name: HeaderName) -> Option<&str> {
         self.response.headers().get(name)?.to_str().ok()
     }
 }

@@ -10,6 +10,7 @@ use clap::builder::BoolishValueParser;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Command};
 use serde::Serialize;
+use serde::de::DeserializeOwned;
 use toml::Value;
 
 const PREFIX: &str = "D1SYNC_";
@@ -107,7 +108,7 @@ fn flags_from_file(
     matches: &ArgMatches,
 ) -> anyhow::Result<Vec<String>> {
     let mut flags = Vec::new();
-    for (key, value) in read_table(path)? {
+    for (key, value) in read_toml::<toml::Table>(path)? {
         let name = key.replace('_', "-");
         let is_named = |arg: &&Arg| arg.get_env().is_some() && arg.get_long() == Some(&name);
         let Some(arg) = command.get_arguments().find(is_named).filter(|_| name != "config") else {
@@ -122,11 +123,11 @@ fn flags_from_file(
     Ok(flags)
 }
 
-fn read_table(path: &Path) -> anyhow::Result<toml::Table> {
+pub fn read_toml<T: DeserializeOwned>(path: &Path) -> anyhow::Result<T> {
     let bytes = std::fs::read(path).context("cannot read the file")?;
     let (text, _, had_errors) = encoding_rs::UTF_8.decode(&bytes);
     ensure!(!had_errors && !text.contains('\0'), "the file is not in UTF-8; save it as UTF-8");
-    text.parse().map_err(|error: toml::de::Error| {
+    toml::from_str(&text).map_err(|error: toml::de::Error| {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         // Not the error's own text, which quotes a line that may hold a secret.
         anyhow::anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message().trim())

@@ -10,7 +10,8 @@ use anyhow::{Context, ensure};
 use axum::http::HeaderName;
 use d1sync_proto::{Pid, Subject, XmlLimits};
 use ipnet::IpNet;
-pub use layers::{Effective, Setting, parse};
+pub use layers::{Effective, Setting, parse, read_toml};
+use tokio::time::Instant;
 
 use crate::access::{Gatekeeper, Secret};
 use crate::client::BaseUrl;
@@ -81,13 +82,17 @@ pub struct ServerConfig {
 impl ServerConfig {
     /// Opens `--listen`. Blocks.
     pub fn listener(&self) -> anyhow::Result<Listener> {
+        self.listener_for(Peers::Anyone)
+    }
+
+    pub fn listener_for(&self, peers: Peers) -> anyhow::Result<Listener> {
         let socket = bind(&self.listen)?;
-        Ok(Listener { door: self.door(socket.local_addr()?)?, socket })
+        Ok(Listener { door: self.door(socket.local_addr()?, peers)?, socket })
     }
 
     /// All that a start checks, short of taking the port and the data directory. Blocks.
     pub fn check(&self, role: &str) -> anyhow::Result<()> {
-        self.door(resolve(&self.listen)?)?;
+        self.door(resolve(&self.listen)?, Peers::Anyone)?;
         self.client_tls()?;
         // Given a secret, it writes none.
         let secret = self.admin_token.clone().map_or_else(Secret::generate, Ok)?;
@@ -101,8 +106,8 @@ impl ServerConfig {
     }
 
     /// Without a certificate it stays on loopback, or behind a proxy.
-    fn door(&self, address: SocketAddr) -> anyhow::Result<Door> {
-        let tls = Tls::open(&self.tls, Peers::Anyone)?;
+    fn door(&self, address: SocketAddr, peers: Peers) -> anyhow::Result<Door> {
+        let tls = Tls::open(&self.tls, peers)?;
         ensure!(
             tls.has_certificate() || address.ip().is_loopback() || !self.trusted_proxy.is_empty(),
             "cannot listen on {}: plain HTTP is for loopback only; give --tls-cert, or name the \
@@ -194,6 +199,11 @@ impl Limits {
         self.request_timeout + Duration::from_secs(bytes_so_far / (64 << 10))
     }
 
+    /// For the next piece of a transfer. A large start must not buy a silent peer hours.
+    pub fn deadline(&self, began: Instant, bytes_so_far: u64) -> Instant {
+        (began + self.time_for(bytes_so_far)).min(Instant::now() + self.request_timeout)
+    }
+
     /// Checks an identifier against the schema's rules and our own limit.
     pub fn identifier(&self, text: &str) -> Result<Pid, String> {
         let pid: Pid = text.parse().map_err(|error| format!("{error}"))?;
@@ -228,7 +238,7 @@ pub fn duration(text: &str) -> Result<Duration, String> {
         .ok_or("expected a time with its unit, like 500ms, 30s or 7d, of ten years at most".into())
 }
 
-fn network(text: &str) -> Result<IpNet, String> {
+pub fn network(text: &str) -> Result<IpNet, String> {
     let parsed = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     parsed.map_err(|_| "expected an address or a network, like 10.0.0.0/8".to_owned())
 }

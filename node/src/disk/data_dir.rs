@@ -71,7 +71,10 @@ fn cannot_use(root: &Path) -> String {
 fn check_format(root: &Path, role: &str) -> anyhow::Result<bool> {
     let Some(mark) = if_present(fs::read_to_string(root.join("format")))? else {
         // These are emptied or rebuilt at will, which must not happen to somebody else's files.
-        for name in ["scratch", "sled", "fjall", "index"] {
+        for name in ["scratch", "sled", "fjall", "index"]
+            .into_iter()
+            .chain((role == "cache").then_some("files"))
+        {
             ensure!(!root.join(name).exists(), "it has a {name} folder, but no format file");
         }
         return Ok(false);

@@ -1,7 +1,7 @@
 //! Who may connect to a listener, and what is believed about where a request comes from.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, Mutex};
 
 use axum::http::{Extensions, HeaderMap, HeaderName, Method};
@@ -28,6 +28,8 @@ pub struct Door {
 #[derive(Clone)]
 pub struct Origin {
     pub address: IpAddr,
+    /// Zero behind a proxy.
+    pub port: u16,
     pub credentials: Result<Credentials, Denial>,
 }
 
@@ -68,11 +70,12 @@ impl Door {
     /// `shown` is the certificate from the connection's own handshake.
     pub(super) fn origin(
         &self,
-        peer: IpAddr,
+        peer: SocketAddr,
         shown: Option<&Arc<Certificate>>,
         method: &Method,
         headers: &HeaderMap,
     ) -> Origin {
+        let (peer, port) = (peer.ip(), peer.port());
         let certificate = match self.certificate(peer, shown, headers) {
             // A browser shows its user's certificate whichever page has made the request.
             Ok(Some(_)) if !method.is_safe() && is_from_another_site(headers) => {
@@ -88,6 +91,7 @@ impl Door {
             forwarded.and_then(|all| all.to_str().ok()?.rsplit(',').next()?.trim().parse().ok());
         Origin {
             address: forwarded.filter(|_| self.is_proxy(peer)).unwrap_or(peer),
+            port: if self.is_proxy(peer) { 0 } else { port },
             credentials: certificate.map(|certificate| Credentials { token, certificate }),
         }
     }

@@ -70,11 +70,7 @@ impl Form {
     ) -> ApiResult<Self> {
         let mut form = Self { limits, fields: HashMap::new(), object: None };
         let started = Instant::now();
-        // A large start must not buy a silent sender hours.
-        let deadline = || {
-            let for_all = started + limits.time_for(spooled.load(Ordering::Relaxed));
-            for_all.min(Instant::now() + limits.request_timeout)
-        };
+        let deadline = || limits.deadline(started, spooled.load(Ordering::Relaxed));
         for _ in 0..MAX_PARTS {
             let Some(mut part) = in_time(deadline(), parts.next_field()).await? else {
                 return Ok(form);

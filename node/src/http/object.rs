@@ -1,21 +1,17 @@
 //! `describe` and `get`, whole or one range of bytes.
 
-use std::fs::File;
-use std::io::{Seek, SeekFrom};
-use std::ops::Range;
 use std::time::UNIX_EPOCH;
 
 use axum::body::Body;
-use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::http::{HeaderMap, header};
 use axum::response::IntoResponse;
 use d1sync_proto::dataone::{Checksum, Permission};
 use d1sync_proto::state::Record;
 use d1sync_proto::url::encode_strictly;
-use d1sync_proto::{Pid, Timestamp, excerpt};
-use tokio::io::AsyncReadExt;
-use tokio_util::io::ReaderStream;
+use d1sync_proto::{Pid, Timestamp};
 
 use super::error::header_text;
+use super::files::{attachment, chunks_of, keep_browsers_from_running, part_asked_for};
 use super::serve::until_stalled;
 use super::{ApiResult, Identifier, Repository, Session, find, permitted};
 use crate::access_log::Event;
@@ -46,57 +42,22 @@ pub async fn send_object<R: Repository>(
     let (record, mut headers) = described(&session, id).await?;
     let (size, contents) = (record.meta.size, session.node.open(&record).await?);
 
-    // A series may have a new head by the time that a download is resumed.
-    let is_same_object =
-        request.get(header::IF_RANGE).is_none_or(|tag| *tag == headers[header::ETAG]);
-    let asked = request.get(header::RANGE).filter(|_| is_same_object);
-    let (status, range) = match asked.and_then(|text| range_of(text.to_str().ok()?, size)) {
-        None => (StatusCode::OK, 0..size),
-        Some(range) if range.is_empty() => {
-            let whole = [(header::CONTENT_RANGE, format!("bytes */{size}"))];
-            return Ok((StatusCode::RANGE_NOT_SATISFIABLE, whole).into_response());
-        }
-        Some(range) => {
-            let text = format!("bytes {}-{}/{size}", range.start, range.end - 1);
-            headers.insert(header::CONTENT_RANGE, header_text(&text));
-            (StatusCode::PARTIAL_CONTENT, range)
-        }
+    let (status, range) = match part_asked_for(request, &mut headers, size) {
+        Ok(part) => part,
+        Err(reply) => return Ok(*reply),
     };
     // The later pieces of a download are no further reads.
     if range.start == 0 {
         session.log(event, &record.meta.identifier).await;
     }
-    let length = range.end - range.start;
-    headers.insert(header::CONTENT_LENGTH, length.into());
     let body = match contents {
         Contents::Memory(bytes) => {
             let [start, end] = [range.start, range.end].map(|at| bytes.len().min(at as usize));
             Body::from(bytes.slice(start..end))
         }
-        Contents::File(mut file) => {
-            file.seek(SeekFrom::Start(range.start))?;
-            streamed(file, length)
-        }
+        Contents::File(file) => Body::from_stream(until_stalled(chunks_of(file, range))),
     };
     Ok((status, headers, body).into_response())
-}
-
-fn streamed(file: File, length: u64) -> Body {
-    let bytes = tokio::fs::File::from_std(file).take(length);
-    let chunks = ReaderStream::with_capacity(bytes, length.clamp(1, 256 << 10) as usize);
-    Body::from_stream(until_stalled(chunks))
-}
-
-/// The bytes that a `Range` header asks for, which are none if it starts past the end. Anything but
-/// one well-formed range is ignored, as HTTP allows.
-fn range_of(header: &str, size: u64) -> Option<Range<u64>> {
-    let (first, last) = header.strip_prefix("bytes=")?.trim().split_once('-')?;
-    match (first.parse::<u64>(), last.parse::<u64>()) {
-        (Ok(first), Ok(last)) if first <= last => Some(first..last.saturating_add(1).min(size)),
-        (Ok(first), _) if last.is_empty() => Some(first..size),
-        (_, Ok(count)) if first.is_empty() => Some(size.saturating_sub(count)..size),
-        _ => None,
-    }
 }
 
 async fn described<R: Repository>(session: &Session<R>, id: Pid) -> ApiResult<(Record, HeaderMap)> {
@@ -114,19 +75,13 @@ async fn described<R: Repository>(session: &Session<R>, id: Pid) -> ApiResult<(R
     // An HTTP date cannot be before 1970.
     let since_1970 = meta.date_modified.unwrap_or_default().since(Timestamp::default());
     let Checksum { algorithm, value } = &meta.checksum;
-    let disposition = match &meta.file_name {
-        Some(name) => {
-            format!("attachment; filename*=UTF-8''{}", encode_strictly(&excerpt(name, 80)))
-        }
-        None => "attachment".to_owned(),
-    };
 
     let mut headers = HeaderMap::new();
     headers.insert(header::CONTENT_LENGTH, meta.size.into());
+    headers.insert(header::CONTENT_DISPOSITION, attachment(meta.file_name.as_deref()));
     headers.insert("dataone-serialversion", meta.serial_version().into());
     for (name, text) in [
         ("content-type", media_type.as_deref().unwrap_or("application/octet-stream")),
-        ("content-disposition", &disposition),
         ("last-modified", &httpdate::fmt_http_date(UNIX_EPOCH + since_1970)),
         ("etag", &format!("\"{}\"", encode_strictly(value))),
         ("accept-ranges", "bytes"),
@@ -136,8 +91,6 @@ async fn described<R: Repository>(session: &Session<R>, id: Pid) -> ApiResult<(R
     ] {
         headers.insert(name, header_text(text));
     }
-    // Whatever a member has published, a browser must not run it as a page of ours.
-    headers.insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static("sandbox"));
-    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    keep_browsers_from_running(&mut headers);
     Ok((record, headers))
 }

@@ -2,7 +2,7 @@
 //! hold, and a stop that lets requests finish.
 
 use std::io;
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
@@ -59,14 +59,17 @@ impl Listener {
         while let Some((place, accepted)) = server.stop.run_until_cancelled(accept()).await {
             while connections.try_join_next().is_some() {}
             let (socket, peer) = match accepted {
-                Ok((socket, peer)) => (socket, peer.ip().to_canonical()),
+                Ok((socket, peer)) => {
+                    (socket, SocketAddr::new(peer.ip().to_canonical(), peer.port()))
+                }
                 Err(error) => {
                     tracing::warn!("cannot accept a connection: {error}");
                     sleep(Duration::from_millis(100)).await;
                     continue;
                 }
             };
-            let Some(counted) = census.count(peer, server.door.connections_for(peer)) else {
+            let Some(counted) = census.count(peer.ip(), server.door.connections_for(peer.ip()))
+            else {
                 tracing::debug!("{peer} may not connect, or is at its limit of connections");
                 continue;
             };
@@ -85,19 +88,25 @@ impl Listener {
 
 /// A task of its own makes the items of a reply, and so can let go of what they come from when the
 /// client has stopped taking them. On HTTP/2 that shows in no other way.
-pub fn until_stalled<S>(items: S) -> impl Stream<Item = S::Item> + use<S>
+/// The reply then ends in an error, so that it cannot pass for whole.
+pub fn until_stalled<S, T, E>(items: S) -> impl Stream<Item = Result<T, E>> + use<S, T, E>
 where
-    S: Stream<Item: Send> + Send + 'static,
+    S: Stream<Item = Result<T, E>> + Send + 'static,
+    T: Send + 'static,
+    E: From<io::Error> + Send + 'static,
 {
-    let (sender, mut receiver) = mpsc::channel(1);
-    // It ends with the reply, whose receiver it needs.
+    let (sender, receiver) = mpsc::channel(1);
+    // It ends with the reply, whose receiver it needs. `None` is the proper end.
     tokio::spawn(async move {
-        let mut items = std::pin::pin!(items);
+        let mut items = std::pin::pin!(items.map(Some).chain(stream::iter([None])));
         while let Some(item) = items.next().await
             && sender.send_timeout(item, LONGEST_STALL).await.is_ok()
         {}
     });
-    stream::poll_fn(move |context| receiver.poll_recv(context))
+    stream::unfold(Some(receiver), async |mut receiver| match receiver.as_mut()?.recv().await {
+        Some(item) => Some((item?, receiver)),
+        None => Some((Err(io::Error::from(io::ErrorKind::TimedOut).into()), None)),
+    })
 }
 
 fn builder(max_streams: u32) -> Builder<TokioExecutor> {
@@ -119,7 +128,7 @@ struct Server {
 }
 
 impl Server {
-    async fn converse(self: &Arc<Self>, socket: TcpStream, peer: IpAddr, watcher: Watcher) {
+    async fn converse(self: &Arc<Self>, socket: TcpStream, peer: SocketAddr, watcher: Watcher) {
         socket.set_nodelay(true).ok();
         let mut socket = TimeoutStream::new(socket);
         socket.set_write_timeout(Some(LONGEST_STALL));
@@ -177,6 +186,10 @@ async fn within_header_limit(
     Ok(request)
 }
 
+/// In the extensions of a request whose path has lost one.
+#[derive(Clone)]
+pub struct FinalSlash;
+
 /// DataONE's clients add a final slash to some paths. One in an identifier comes escaped.
 fn trim_slash(mut request: Request<Incoming>) -> Request<Incoming> {
     let uri = request.uri();
@@ -184,7 +197,24 @@ fn trim_slash(mut request: Request<Incoming>) -> Request<Incoming> {
         let query = uri.query().map(|query| format!("?{query}")).unwrap_or_default();
         if let Ok(trimmed) = Uri::try_from(format!("{path}{query}")) {
             *request.uri_mut() = trimmed;
+            request.extensions_mut().insert(FinalSlash);
         }
     }
     request
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reply_that_has_stalled_does_not_end_as_if_it_were_whole() {
+        for (pause, expected) in
+            [(LONGEST_STALL / 2, &[true; 3][..]), (LONGEST_STALL * 2, &[true, false])]
+        {
+            let reply = until_stalled(stream::iter([(); 3].map(io::Result::Ok)));
+            sleep(pause).await;
+            assert_eq!(reply.map(|item| item.is_ok()).collect::<Vec<_>>().await, expected);
+        }
+    }
 }

@@ -96,7 +96,7 @@ impl<R: Repository> Session<R> {
         headers: &HeaderMap,
         extensions: &Extensions,
     ) -> ApiResult<Self> {
-        let Origin { address, credentials } = Origin::of(extensions)?;
+        let Origin { address, credentials, .. } = Origin::of(extensions)?;
         let user_agent = headers.get(USER_AGENT).map_or(&b""[..], |agent| agent.as_bytes());
         Ok(Self {
             node: node.clone(),

@@ -12,6 +12,7 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{RootCertStore, ServerConfig};
 
+use super::proxies::WithProxies;
 use super::{Peers, TlsFiles, provider};
 use crate::access::Certificate;
 
@@ -56,13 +57,17 @@ impl Material {
             _ => None,
         };
 
-        let is_open = matches!(peers, Peers::Anyone);
+        let is_open = !matches!(peers, Peers::Coordinators(_));
         let mut client_verifier = None;
         if !roots.is_empty() {
             let builder =
                 WebPkiClientVerifier::builder_with_provider(roots.clone().into(), provider());
             let builder = if is_open { builder.allow_unauthenticated() } else { builder };
-            client_verifier = Some(builder.build()?);
+            let verifier = builder.build()?;
+            client_verifier = Some(match peers {
+                Peers::AnyoneOrTheirProxies => Arc::new(WithProxies(verifier)),
+                _ => verifier,
+            });
         }
         let server = own.as_ref().map(|own| own.server(client_verifier.clone())).transpose()?;
         let server_verifier = OnceLock::new();
@@ -97,7 +102,7 @@ impl Own {
         let certificate =
             Certificate::from_der(&chain[0]).map_err(|fault| anyhow!("in {name}: {fault}"))?;
         ensure!(
-            matches!(peers, Peers::Anyone)
+            !matches!(peers, Peers::Coordinators(_))
                 || certificate.is_for_clients && certificate.subject.is_some(),
             "{name} cannot serve the cluster port: it needs a subject, and to be good for clients too"
         );

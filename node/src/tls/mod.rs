@@ -4,6 +4,7 @@
 pub mod authority;
 mod client;
 mod material;
+mod proxies;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -49,6 +50,8 @@ impl TlsFiles {
 pub enum Peers {
     /// A client needs no certificate, and a server may have one from the system's authorities.
     Anyone,
+    /// The same, and a client may also show a proxy certificate, as grid jobs do.
+    AnyoneOrTheirProxies,
     /// Each end has a certificate from our authorities, with our own subject or one of these. The
     /// subject matters, since the same authority may sign for members and users.
     Coordinators(Vec<Subject>),
@@ -126,12 +129,26 @@ impl Tls {
         verifier
             .verify_client_cert(own, others, UnixTime::now())
             .map_err(|error| format!("the certificate from the proxy is not trusted: {error}"))?;
-        Certificate::from_der(own)
+        self.holder_of(&chain)
+    }
+
+    /// Whom a verified chain stands for, and until when. Where proxies are not verified, nothing but
+    /// its first certificate has been.
+    fn holder_of(&self, chain: &[CertificateDer]) -> Result<Certificate, String> {
+        let (proxies, rest) = match self.peers {
+            Peers::AnyoneOrTheirProxies => proxies::split(chain),
+            Peers::Anyone | Peers::Coordinators(_) => (&[][..], chain),
+        };
+        let mut holder = Certificate::from_der(rest.first().ok_or("the chain has only proxies")?)?;
+        holder.expires =
+            proxies::end_of(proxies).map_or(holder.expires, |it| it.min(holder.expires));
+        Ok(holder)
     }
 
     fn check_peer(&self, chain: Option<&[CertificateDer]>) -> Result<Option<Certificate>, String> {
-        let first = chain.and_then(<[_]>::first);
-        let certificate = first.map(|der| Certificate::from_der(der)).transpose()?;
+        let certificate =
+            chain.filter(|chain| !chain.is_empty()).map(|chain| self.holder_of(chain));
+        let certificate = certificate.transpose()?;
         if let Peers::Coordinators(others) = &self.peers {
             let subject = certificate.as_ref().and_then(|certificate| certificate.subject.clone());
             let subject = subject.unwrap_or_else(Subject::public);

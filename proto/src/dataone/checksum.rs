@@ -71,6 +71,43 @@ impl Hasher {
     }
 }
 
+/// Holds bytes, as they come, against the size and checksum that their record states.
+pub struct Verifier {
+    hasher: Hasher,
+    seen: u64,
+    size: u64,
+    checksum: Checksum,
+}
+
+impl Verifier {
+    pub fn new(size: u64, checksum: &Checksum) -> std::result::Result<Self, String> {
+        let unknown = || format!("it cannot be verified: its checksum is {checksum}");
+        let hasher = Algorithm::named(&checksum.algorithm).ok_or_else(unknown)?.hasher();
+        Ok(Self { hasher, seen: 0, size, checksum: checksum.clone() })
+    }
+
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.hasher.update(bytes);
+        self.seen += bytes.len() as u64;
+    }
+
+    pub fn finish(self) -> std::result::Result<(), String> {
+        let Self { hasher, seen, size, checksum } = self;
+        let found = hasher.finish();
+        if seen != size {
+            Err(format!("it sent {seen} bytes, but the record says {size}"))
+        } else if !found.matches(&checksum) {
+            Err(format!("it sent bytes with {found}, but the record says {checksum}"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
 impl Checksum {
     pub fn has_algorithm_of(&self, other: &Self) -> bool {
         same_but_for_spelling(&self.algorithm, &other.algorithm)

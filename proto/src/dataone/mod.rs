@@ -11,7 +11,7 @@ mod node;
 mod query;
 mod system_metadata;
 
-pub use checksum::{Algorithm, Hasher};
+pub use checksum::{Algorithm, Hasher, Verifier};
 pub use exception::ExceptionKind;
 pub use listing::{ListingEntry, ListingReader};
 

@@ -28,6 +28,8 @@ pub enum Answer {
     Status(u16),
     RetryAfter(u16, u32),
     Bytes(Vec<u8>),
+    /// With status 206.
+    Part(Vec<u8>),
     /// An error page with status 200.
     Html,
     /// Half the reply, and then the connection drops.
@@ -177,6 +179,7 @@ async fn handle(State(shared): State<Arc<Shared>>, request: Request) -> Response
             reply.status(status).header("retry-after", seconds).body(Body::empty())
         }
         Answer::Bytes(bytes) => reply.body(bytes.into()),
+        Answer::Part(bytes) => reply.status(206).body(bytes.into()),
         Answer::Html => {
             return axum::response::Html("<!DOCTYPE html><html><p>Back soon<br></html>")
                 .into_response();

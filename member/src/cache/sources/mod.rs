@@ -1,0 +1,5 @@
+//! Where remote files come from.
+
+pub mod dataone;
+pub mod origin;
+pub mod scripted;
