@@ -172,6 +172,22 @@ fn a_members_directory_of_format_1_opens_as_it_is_and_from_its_files() {
 }
 
 #[test]
+fn a_caches_directory_of_format_1_serves_its_file_without_its_origin() {
+    let mut cache = OwnCache::stopped();
+    copy_folder(&fixture("format-1/cache"), &cache.path("data"));
+    cache.define("[mirror]\norigin = 'http://127.0.0.1:1/pub'\nreaders = ['public']");
+    cache.restart(&[]);
+
+    let reply = cache.get("/mirror/a/tides.csv").ok();
+    assert_eq!(reply.text(), "tide,metres\nhigh,2.1\n");
+    assert_eq!(
+        ["etag", "content-type"].map(|it| reply.header(it)),
+        ["\"15-f6cdacc3\"", "text/csv"]
+    );
+    assert_eq!(cache.stored(), ["tides.csv"]);
+}
+
+#[test]
 fn a_members_directory_of_format_2_opens_from_its_files() {
     let mut member = OwnMember::stopped("A");
     copy_folder(&fixture("format-2/member"), &member.data_dir());
