@@ -167,6 +167,21 @@ fn what_follows_a_certificate_that_calls_itself_a_proxy_is_nobodys_name_on_any_s
 
 #[test]
 #[ignore = "needs curl and openssl"]
+fn curl_gets_to_see_why_a_large_upload_is_refused() {
+    let grid = Grid::new();
+    grid.user("alice", ALICE);
+    let mut cache = for_grid(&grid, "", "");
+    cache.restart(&[]);
+    let file = cache.path("large").display().to_string();
+    fs::write(&file, vec![0; 8 << 20]).unwrap();
+    for version in ["--http1.1", "--http2"].repeat(3) {
+        let said = grid.curl(&cache, "alice", "/local/", &[version, "--upload-file", &file]);
+        assert_eq!(said, "405 this repository takes no uploads", "{version}");
+    }
+}
+
+#[test]
+#[ignore = "needs curl and openssl"]
 fn the_grid_mapfile_and_the_authorities_are_read_again_when_they_change() {
     let (grid, other) = (Grid::new(), Grid::new());
     grid.user("alice", ALICE);

@@ -1,6 +1,6 @@
 //! The part of a request's body that no handler has read.
 //!
-//! A caller is refused before its body is read, and most HTTP/1 clients look at the reply only once
+//! A caller is refused before its body is read, and most clients look at the reply only once
 //! they have sent all. Were the connection closed under them, they would report a broken pipe and
 //! not our reason. So the rest is read and thrown away, within bounds, while the reply goes out.
 
@@ -9,8 +9,8 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::body::Body;
-use axum::http::header::EXPECT;
-use axum::http::{Request, Version};
+use axum::http::Request;
+use axum::http::header::{CONTENT_TYPE, EXPECT};
 use bytes::Bytes;
 use futures_util::StreamExt;
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
@@ -21,8 +21,9 @@ const TIME_TO_DISCARD: Duration = Duration::from_secs(5);
 const BYTES_TO_DISCARD: usize = 32 << 20;
 
 pub fn discard_when_dropped(request: Request<Incoming>) -> Request<Body> {
-    // HTTP/2 has a way to tell the client to stop.
-    if request.version() >= Version::HTTP_2 {
+    // HTTP/2 has a way to tell the client to stop. gRPC's clients know it, but curl reports only that.
+    let kind = request.headers().get(CONTENT_TYPE);
+    if kind.is_some_and(|kind| kind.as_bytes().starts_with(b"application/grpc")) {
         return request.map(Body::new);
     }
     let is_coming = !request.headers().contains_key(EXPECT);
