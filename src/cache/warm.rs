@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::commands::Target;
-use crate::output::{Output, counted};
+use crate::output::{Output, counted, printable};
 use crate::packages::progress;
 
 const AT_ONCE: usize = 4;
@@ -158,7 +158,13 @@ impl Warmer {
                     return Ok(serde_json::from_slice(&json)?);
                 }
                 Err(error) => match error.retry_after().filter(|_| tries < MOST_TRIES) {
-                    Some(pause) => tokio::time::sleep(pause.min(LONGEST_PAUSE)).await,
+                    Some(pause) => {
+                        if tries == 1 && !self.output.json {
+                            let said = printable(&error.to_string());
+                            self.bars.suspend(|| eprintln!("warning: trying again: {said}"));
+                        }
+                        tokio::time::sleep(pause.min(LONGEST_PAUSE)).await;
+                    }
                     None => return Err(error.into()),
                 },
             }

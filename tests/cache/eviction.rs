@@ -1,6 +1,7 @@
 //! Staying within the cache's size.
 
 use std::io::Read;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -19,12 +20,12 @@ fn wait_for_files(cache: &OwnCache, names: &str) {
 fn the_file_that_was_used_longest_ago_goes_first_also_after_a_restart() {
     let mut cache = OwnCache::before(&Web::of_noise(), &["--max-size=3000"]);
     fetch(&cache, "a.1000 b.1000 c.1000 a.1000 d.1000");
-    assert_eq!(cache.stored(), ["a.1000", "c.1000", "d.1000"]);
+    wait_for_files(&cache, "a.1000 c.1000 d.1000");
     fetch(&cache, "c.1000");
 
     cache.restart(&["--max-size=3000"]);
     fetch(&cache, "e.1500");
-    assert_eq!(cache.stored(), ["c.1000", "e.1500"]);
+    wait_for_files(&cache, "c.1000 e.1500");
     assert_eq!(
         [cache.metric("size_bytes"), cache.metric(r#"evictions_total{cause="room"}"#)],
         [2500, 2]
@@ -110,4 +111,25 @@ fn downloads_that_do_not_fit_together_take_turns_and_hold_up_no_small_one() {
 
     goes_on.store(true, Ordering::Relaxed);
     wait_for_files(&cache, "second");
+}
+
+#[test]
+#[ignore = "needs root, to mount a small file system"]
+fn a_small_disk_lowers_the_limit_and_a_full_one_is_an_error_that_leaves_nothing() {
+    let (web, mut cache) = (Web::of_noise(), OwnCache::stopped());
+    let disk = cache.make_folder("data");
+    run(Command::new("mount").args(["-t", "tmpfs", "-o", "size=8m", "tmpfs"]).arg(&disk)).text();
+    let _unmount = Finally(|| _ = run(Command::new("umount").arg("--lazy").arg(&disk)));
+    cache.define(&format!("[web]\norigin = '{}'\nreaders = ['public']", web.url));
+    cache.restart(&["--error-max-age=0s"]);
+    assert_says(cache.process().log(), "the disk has no room for --max-size");
+
+    fetch(&cache, "a.3000000 b.3000000 c.3000000");
+    wait_for_files(&cache, "b.3000000 c.3000000");
+
+    std::fs::write(disk.join("stranger"), vec![0; 2_000_000]).unwrap();
+    cache.get("/web/d.1000000").refuses(507, "no storage space");
+    assert_eq!(cache.stored(), ["b.3000000", "c.3000000"]);
+    std::fs::remove_file(disk.join("stranger")).unwrap();
+    assert!(cache.get("/web/d.1000000").ok().body == noise(1_000_000));
 }

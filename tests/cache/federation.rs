@@ -183,6 +183,8 @@ fn a_private_object_in_the_cache_is_refused_to_a_stranger_and_to_one_who_has_los
 
     cluster.kill(1);
     read("map", Some(&reader)).refuses(503, "no coordinator answers");
+    read("map", None).refuses(503, "no coordinator answers");
+    assert_eq!(cache.process().log().matches("until a coordinator answers").count(), 1);
 }
 
 #[test]

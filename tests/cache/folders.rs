@@ -161,7 +161,7 @@ fn an_upload_is_whole_or_absent() {
 
     cache.put("/local/new", None, "x").refuses(401, "the public may not write");
     cache.put("/closed/new", admin, "x").refuses(405, "takes no uploads");
-    cache.put("/local/a", admin, "x").refuses(409, "something of another kind is at /a");
+    cache.put("/local/a", admin, "x").refuses(409, "/a is a folder");
     cache.put("/local/file/x", admin, "x").refuses(409, "something of another kind");
     cache.put("/local/new/", admin, "x").refuses(400, "takes no body");
     cache.put("/local/file", admin, noise(4 << 20)).refuses(413, "past the limit of 3145728 bytes");
@@ -173,6 +173,7 @@ fn an_upload_is_whole_or_absent() {
         assert_says(cache.raw("PUT /local/file", &format!("{AS_ADMIN}{rest}")), cause);
     }
 
+    cache.restart(&["--request-timeout=1h"]);
     let mut upload =
         cache.begin("PUT /local/file", &format!("{AS_ADMIN}Content-Length: 3000000\r\n\r\n"));
     upload.write_all(&noise(2_000_000)).unwrap();

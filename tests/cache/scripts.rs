@@ -190,7 +190,7 @@ fn the_auth_script_is_asked_about_each_request_in_one_spelling() {
     assert_says(std::io::read_to_string(&mut socket).unwrap(), "d1sync; hit");
     let port = socket.local_addr().unwrap().port();
     assert_eq!(take_calls(&cache), [format!("auth|127.0.0.1|{port}||/grid/open")]);
-    cache.get("/grid/closed").refuses(401, "the public may not read /grid/closed");
+    cache.get("/grid/closed").refuses(401, "the auth script says: the public may not read");
     cache.get("/grid/slow").refuses(504, "the auth script was stopped");
 }
 
@@ -218,7 +218,14 @@ fn the_samples_work_together() {
     cache.define(&toml.replace("https://data.example.org", &web.url));
     cache.never_as_root();
     let mapfile = cache.path("grid-mapfile").display().to_string();
-    cache.restart(&["--grid-mapfile", &mapfile, "--coordinator", &web.url, "--max-files=1"]);
+    cache.restart(&[
+        "--grid-mapfile",
+        &mapfile,
+        "--coordinator",
+        &web.url,
+        "--max-files=1",
+        "--max-size=1MiB",
+    ]);
 
     let admin = Some(CACHE_ADMIN);
     for (path, body) in [("a/%3Cb%3E", "one"), ("a/c/", ""), ("-f", "two")] {

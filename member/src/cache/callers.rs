@@ -113,12 +113,14 @@ impl Callers {
             };
             caller.is_admin || allowed.iter().any(names)
         };
-        let is_let_in = self.qualifies(visitor, is_named).await
-            && match &rules.script {
-                Some(script) => visitor.is_approved_by(script, method, uri).await?,
-                None => true,
-            };
-        if is_let_in { Ok(()) } else { Err(visitor.may_not(verb, uri)) }
+        let refusal = visitor.may_not(verb, uri);
+        match &rules.script {
+            _ if !self.qualifies(visitor, is_named).await => Err(refusal),
+            Some(script) if !visitor.is_approved_by(script, method, uri).await? => Err(
+                Refusal::new(refusal.status, format!("the auth script says: {}", refusal.reason)),
+            ),
+            _ => Ok(()),
+        }
     }
 }
 

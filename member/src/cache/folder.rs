@@ -108,7 +108,10 @@ pub fn refusal(error: Errno, path: &FilePath) -> Refusal {
         Errno::ACCESS | Errno::PERM | Errno::ROFS => {
             Refusal::forbidden(format!("the file system refuses access to {path}"))
         }
-        Errno::ISDIR | Errno::EXIST => {
+        Errno::ISDIR => {
+            Refusal::new(StatusCode::CONFLICT, format!("{path} is a folder; name a file in it"))
+        }
+        Errno::EXIST => {
             Refusal::new(StatusCode::CONFLICT, format!("something of another kind is at {path}"))
         }
         _ => io::Error::from(error).into(),

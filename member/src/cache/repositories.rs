@@ -44,7 +44,7 @@ pub enum Kind {
 pub struct Repository {
     pub definition: Definition,
     pub counts: Arc<Counts>,
-    /// A folder has none, ever.
+    /// For a folder, it stays empty.
     pub downloads: Arc<Downloads>,
 }
 

@@ -12,6 +12,7 @@ use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
+use super::callers::MAPPED_USER;
 use super::transfer::{PLACEHOLDERS, Transfer};
 
 #[derive(Default, Deserialize)]
@@ -47,13 +48,24 @@ pub fn read(path: &Path) -> anyhow::Result<BTreeMap<String, Table>> {
 
 /// A program, and its first arguments.
 #[derive(Deserialize)]
-#[serde(try_from = "Vec<String>")]
+#[serde(try_from = "Command")]
 pub struct Words(pub PathBuf, pub Vec<String>);
 
-impl TryFrom<Vec<String>> for Words {
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected a path, or a list of a path and its arguments")]
+enum Command {
+    Alone(String),
+    WithArguments(Vec<String>),
+}
+
+impl TryFrom<Command> for Words {
     type Error = String;
 
-    fn try_from(words: Vec<String>) -> Result<Self, String> {
+    fn try_from(command: Command) -> Result<Self, String> {
+        let words = match command {
+            Command::Alone(program) => vec![program],
+            Command::WithArguments(words) => words,
+        };
         let (program, arguments) = words.split_first().ok_or("a script needs a program")?;
         Ok(Self(PathBuf::read(program)?, arguments.to_vec()))
     }
@@ -103,6 +115,10 @@ impl FromText for Duration {
 
 impl FromText for Subject {
     fn read(text: &str) -> Result<Self, String> {
+        let mut keywords = ["public", "authenticatedUser", MAPPED_USER].into_iter();
+        if let Some(meant) = keywords.find(|it| it.eq_ignore_ascii_case(text) && *it != text) {
+            return Err(format!("{text:?} would be nobody; it is spelt {meant:?}"));
+        }
         subject_of_dn(text).map_err(|error| error.to_string())
     }
 }

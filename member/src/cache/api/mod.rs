@@ -106,7 +106,9 @@ impl Api {
 
         let kind = &repository.definition.kind;
         let is_dataone = matches!(kind, Kind::DataOne);
-        let target = if is_dataone {
+        let target = if is_dataone && rest.is_empty() {
+            return Err(Refusal::bad_request("the federation is not listed; ask for /dataone/PID"));
+        } else if is_dataone {
             let id = self.limits.identifier(rest.get(1..).unwrap_or_default());
             Target::Object(id.map_err(Refusal::bad_request)?)
         } else {

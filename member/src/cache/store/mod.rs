@@ -79,7 +79,7 @@ impl Store {
     /// Blocks. What a crash has left is removed by the first [`Self::evict`].
     pub fn open(
         root: PathBuf,
-        bounds: Bounds,
+        mut bounds: Bounds,
         delete_scripts: HashMap<String, Script>,
     ) -> io::Result<Self> {
         // It holds private objects. Its group is for a server of another protocol.
@@ -100,6 +100,13 @@ impl Store {
                 None => Some(entry.into()),
             };
             state.evicted.extend(unwanted);
+        }
+        // Only the bounds evict, so a disk that filled up first would stay full.
+        let disk = rustix::fs::statvfs(&root)?;
+        let room = state.index.bytes() + disk.f_bavail.saturating_mul(disk.f_frsize) / 10 * 9;
+        if room < bounds.bytes {
+            tracing::warn!("the disk has no room for --max-size, so {room} bytes are the limit");
+            bounds.bytes = room.max(1);
         }
         let (shares, sweeping) = (Arc::new(Semaphore::new(SHARES as usize)), Default::default());
         Ok(Self { root, bounds, delete_scripts, shares, state: state.into(), sweeping })

@@ -111,6 +111,7 @@ fn is_free(parent: &OwnedFd, path: &FilePath) -> rustix::io::Result<bool> {
         Ok(FileType::RegularFile) => {
             accessat(parent, name, Access::WRITE_OK, AtFlags::EACCESS).map(|()| false)
         }
+        Ok(FileType::Directory) => Err(Errno::ISDIR),
         Ok(_) => Err(Errno::EXIST),
         Err(Errno::NOENT) => Ok(true),
         Err(error) => Err(error),

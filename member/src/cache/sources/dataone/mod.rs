@@ -6,6 +6,7 @@
 
 mod copies;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -38,6 +39,8 @@ pub struct DataOne {
     own: Credentials,
     limits: Limits,
     max_age: Duration,
+    /// So that the log says it once.
+    is_cut_off: AtomicBool,
     /// By who has asked, and about what.
     answers: Mutex<Recent<(Vec<u8>, Pid), Answer>>,
     /// Copies that have lately had the wrong bytes, and are tried last.
@@ -77,8 +80,8 @@ impl DataOne {
         limits: Limits,
         max_age: Duration,
     ) -> Self {
-        let (answers, suspects) = Default::default();
-        Self { federation, anonymous_tls, own, limits, max_age, answers, suspects }
+        let (is_cut_off, answers, suspects) = Default::default();
+        Self { federation, anonymous_tls, own, limits, max_age, is_cut_off, answers, suspects }
     }
 
     /// The object that a PID or a series id stands for, if the visitor may read it.
@@ -129,8 +132,13 @@ impl DataOne {
         };
         let asking = async || {
             let record = self.ask(asker, |it| async move { it.system_metadata(id).await }).await;
-            if record.as_ref().is_err_and(|error| error.status().is_none_or(|it| it >= 500)) {
+            let silence = record.as_ref().err().filter(|it| it.status().is_none_or(|it| it >= 500));
+            let was_cut_off = self.is_cut_off.swap(silence.is_some(), Ordering::Relaxed);
+            if let Some(error) = silence {
                 lock(&self.answers).remove(&key);
+                if !was_cut_off {
+                    tracing::warn!("no object is served until a coordinator answers: {error}");
+                }
             }
             record.map(|meta| Arc::new(meta.into())).map_err(|error| refusal(error, id))
         };
