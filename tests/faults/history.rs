@@ -112,7 +112,7 @@ impl History {
             .iter()
             .for_each(|event| changes.entry(event.pid.as_str()).or_default().push(event));
         self.check_events(&changes, &mut found);
-        self.check_versions(&mut found);
+        self.check_versions(&changes, &mut found);
         self.check_reads(&changes, &mut found);
         found
     }
@@ -134,16 +134,19 @@ impl History {
             let is_in_order = events.iter().zip(1..).all(|(event, serial)| {
                 event.serial_version == serial && (event.kind == "created") == (serial == 1)
             });
-            // Versions may be passed over, but none may be counted twice.
+            // Versions may be passed over, but none may be counted twice. Nor may the one copy.
+            let versions = versions_until(events, *serial);
+            let is_each_once = versions <= *version && serial - versions <= 1;
             require(
-                is_in_order && events.len() as u64 == *serial && serial <= version,
+                is_in_order && events.len() as u64 == *serial && is_each_once,
                 format!("{pid} at {version}: {events:?}"),
             );
         }
     }
 
-    /// Each serial number stands for one version for good, and a later one for a later version.
-    fn check_versions(&self, found: &mut Vec<Violation>) {
+    /// Each serial number stands for one version for good, and a later one for a later version,
+    /// unless only an audit lies between them.
+    fn check_versions(&self, changes: &BTreeMap<&str, Vec<&Event>>, found: &mut Vec<Violation>) {
         let read = self.reads.iter().filter_map(|read| match &read.saw {
             Saw::Record { pid, seen } => Some((pid, (*seen)?)),
             _ => None,
@@ -153,7 +156,9 @@ impl History {
         all.sort();
         all.dedup();
         for pair in all.windows(2).filter(|pair| pair[0].0 == pair[1].0) {
-            if pair[0].1 == pair[1].1 || pair[0].2 >= pair[1].2 {
+            let events = changes.get(pair[0].0.as_str()).map_or(&[][..], Vec::as_slice);
+            let [earlier, later] = [0, 1].map(|it| versions_until(events, pair[it].1));
+            if earlier.cmp(&later) != pair[0].2.cmp(&pair[1].2) {
                 found.push(Violation::Undone(format!("{pair:?}")));
             }
         }
@@ -208,6 +213,12 @@ impl History {
     }
 }
 
+/// How many of these serial numbers came from the member. When the clock jumps by a day, an object's
+/// first audit enters its copy in the record, which takes a number too.
+fn versions_until(events: &[&Event], serial: u64) -> u64 {
+    serial - events.iter().take(serial as usize).filter(|it| it.kind == "replicated").count() as u64
+}
+
 /// The event numbers between which a record looked like this; `None` if it never did.
 fn range_of_record(events: &[&Event], seen: Option<Seen>) -> Option<RangeInclusive<u64>> {
     let serial = seen.map_or(0, |seen| seen.serial as usize);
@@ -252,7 +263,19 @@ fn each_kind_of_violation_is_caught() {
         after_seeing(&[record(1, 1), record(2, 3), Saw::Feed { after: 0, events: feed }]),
         "[]"
     );
+    let after_audits = |count: u64, version_read| {
+        after(&|history| {
+            let audits = (3..3 + count).map(|seq| event(seq, "replicated"));
+            history.feeds.iter_mut().for_each(|feed| feed.extend(audits.clone()));
+            history.catalog.insert("a".into(), Seen { serial: 2 + count, version: 3 });
+            let (time, saw) = (Instant::now(), record(2, version_read));
+            history.reads = vec![Read { seat: 1, began: time, ended: time, saw }];
+        })
+    };
+    assert_eq!(after_audits(1, 3), "[]");
     for (found, expected) in [
+        (after_audits(2, 3), "[WrongEvents"),
+        (after_audits(1, 2), "[Undone"),
         (
             after(&|history| history.published.insert("b".into(), (1, true)).map_or((), drop)),
             "[Missed",

@@ -148,7 +148,9 @@ impl Drop for UnderWay {
 
 async fn handle(State(shared): State<Arc<Shared>>, request: Request) -> Response {
     let (head, body) = request.into_parts();
-    let call = Call::new(&head, &axum::body::to_bytes(body, usize::MAX).await.unwrap());
+    // Its caller may have been killed.
+    let Ok(body) = axum::body::to_bytes(body, usize::MAX).await else { return Response::default() };
+    let call = Call::new(&head, &body);
     let (answer, (status, body), clock) = {
         let mut script = shared.script.lock().unwrap();
         let mut repository = shared.repository.lock().unwrap();
