@@ -113,14 +113,16 @@ impl Callers {
             };
             caller.is_admin || allowed.iter().any(names)
         };
-        let refusal = visitor.may_not(verb, uri);
-        match &rules.script {
-            _ if !self.qualifies(visitor, is_named).await => Err(refusal),
-            Some(script) if !visitor.is_approved_by(script, method, uri).await? => Err(
-                Refusal::new(refusal.status, format!("the auth script says: {}", refusal.reason)),
-            ),
-            _ => Ok(()),
+        if !self.qualifies(visitor, is_named).await {
+            return Err(visitor.may_not(verb, uri));
         }
+        if let Some(script) = &rules.script
+            && !visitor.is_approved_by(script, method, uri).await?
+        {
+            let Refusal { status, reason } = visitor.may_not(verb, uri);
+            return Err(Refusal::new(status, format!("the auth script says: {reason}")));
+        }
+        Ok(())
     }
 }
 

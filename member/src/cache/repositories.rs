@@ -117,7 +117,7 @@ impl Definer<'_> {
             (None, Kind::DataOne) => vec![Subject::public()],
             (None, _) => bail!("say who may read it, like readers = [\"public\"]"),
         };
-        let script = self.script("auth", table.auth, &[], self.quick())?;
+        let script = self.script("auth", table.auth, &[], self.config.quick_script_timeout())?;
         let rules = Rules { readers, writers: values(table.writers), script };
         ensure!(
             self.config.grid_mapfile.is_some()
@@ -164,7 +164,7 @@ impl Definer<'_> {
 
     fn scripted(&self, remote: String, table: &mut Table) -> anyhow::Result<Scripted> {
         let places = [remote.clone().into(), self.data_dir.join(FILES).join(self.name).into()];
-        let (slow, quick) = (self.config.script_timeout, self.quick());
+        let (slow, quick) = (self.config.script_timeout, self.config.quick_script_timeout());
         let download = self.script("download", table.download.take(), &places, slow)?;
         Ok(Scripted {
             remote,
@@ -188,9 +188,5 @@ impl Definer<'_> {
             .with_context(|| format!("cannot run the {purpose} script {}", program.display()))?;
         let arguments = arguments.into_iter().map(OsString::from).chain(places.iter().cloned());
         Ok(Some(Script::new(purpose, program, arguments.collect(), time_limit)))
-    }
-
-    fn quick(&self) -> Duration {
-        self.config.quick_script_timeout()
     }
 }

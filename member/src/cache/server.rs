@@ -68,7 +68,7 @@ impl Config {
         self.coordinator.iter().map(client).collect()
     }
 
-    /// Starts the writer, which keeps them.
+    /// The writer is started first, and keeps them.
     fn give_up_privileges(&self, definitions: &[Definition]) -> anyhow::Result<Uploads> {
         let writable = definitions.iter().filter(|it| !it.rules.writers.is_empty());
         let folders: Vec<&Folder> = Vec::from_iter(writable.filter_map(|it| match &it.kind {
